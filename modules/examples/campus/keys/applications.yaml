@@ -1,0 +1,23 @@
+keys:
+  texlive:
+    description: TeX Live
+    manpath: [/soft/texlive/texmf-dist/doc/man]
+    env: { TEXMFHOME: $HOME/texmf }
+    arch:
+      linux-x86_64: { path: [/soft/texlive/bin/x86_64-linux] }
+      linux-aarch64: { path: [/soft/texlive/bin/aarch64-linux] }
+      solaris-10: { path: [/soft/texlive/bin/i386-solaris] }
+
+  matlab:
+    description: MATLAB, with the campus licence
+    arch:
+      linux-x86_64:
+        path: [/soft/matlab/bin]
+        env: { MLM_LICENSE_FILE: 27000@licence.example.edu }
+
+  spectrometer:
+    description: Acquisition software for the NMR spectrometers
+    arch:
+      solaris-10:
+        path: [/opt/nmr/bin]
+        env: { NMR_DATA: /data/$USER }

@@ -1,0 +1,4 @@
+macros:
+  default:
+    description: The standard set
+    members: [system, home]

@@ -1,0 +1,158 @@
+//! `diff`
+
+use anstyle::Style;
+use anyhow::Result;
+
+use super::{
+    Context,
+    output::{self, BAD, FAINT, GOOD, NOTABLE, STRONG, styled},
+};
+use crate::{
+    diagnostic::{counted, listed, printable},
+    diff::{Edit, Effect, Field, Presence, Resource, VariableChange},
+    model::{Arch, Value},
+    workflow::review::{self, Review},
+};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The stage to compare with [default: the last]
+    #[arg(long)]
+    stage: Option<String>,
+    /// Exit 0 even if there are differences
+    #[arg(long)]
+    exit_zero: bool,
+}
+
+impl Arguments {
+    pub fn run(self, context: &Context) -> Result<bool> {
+        let (checkout, site, release) = context.compiled()?;
+        let review = review::against_stage(&checkout, &site, &release, self.stage.as_deref())?;
+        context.format.show(&review, || text(&review, site.database.rules.architectures.len()))?;
+        Ok(self.exit_zero || review.diff.resources.is_empty())
+    }
+}
+
+fn text(Review { stage, before, after, diff }: &Review, architectures: usize) -> String {
+    if diff.resources.is_empty() {
+        return format!("No change: {stage} has release {}.\n", after.short());
+    }
+    let mut blocks = Vec::new();
+    let (entries, others): (Vec<_>, Vec<_>) =
+        diff.resources.iter().partition(|it| ["key", "macro"].contains(&it.kind));
+    let resource = |it: &&Resource| resource(it, architectures);
+    blocks.extend(entries.iter().map(resource));
+    blocks.extend(diff.reached.iter().map(|reached| {
+        let title = format!(
+            "{} {}, through {}\n",
+            styled(NOTABLE, "~ macro"),
+            styled(STRONG, &reached.name),
+            listed(&reached.through)
+        );
+        title + &effects(reached.effects.as_deref(), architectures)
+    }));
+    blocks.extend((!others.is_empty()).then(|| others.iter().map(resource).collect()));
+    let count = |change| diff.resources.iter().filter(|resource| resource.change == change).count();
+    let [added, changed, removed] =
+        [Presence::Added, Presence::Changed, Presence::Removed].map(count);
+    let before = before.map_or("no release".into(), |release| release.short());
+    let reached = counted(diff.reached.len(), "macro");
+    blocks.push(format!("{added} added, {changed} changed, {removed} removed; {reached} reached. {stage}: {before} -> {}\n", after.short()));
+    blocks.join("\n")
+}
+
+fn style(change: Presence) -> Style {
+    match change {
+        Presence::Added => GOOD,
+        Presence::Removed => BAD,
+        Presence::Changed => NOTABLE,
+    }
+}
+
+fn resource(resource: &Resource, architectures: usize) -> String {
+    let Resource { kind, name, change, fields, .. } = resource;
+    let title = format!(
+        "{} {}\n",
+        styled(style(*change), format!("{} {kind}", change.sign())),
+        styled(STRONG, name)
+    );
+    let fields = fields
+        .iter()
+        .flat_map(|Field { name, before, after }| labelled(name, replacement(before, after)));
+    title
+        + &output::table("    ", &fields.collect::<Vec<_>>())
+        + &effects(resource.effects.as_deref(), architectures)
+}
+
+fn labelled(label: &str, lines: Vec<String>) -> impl Iterator<Item = Vec<String>> {
+    let labels = std::iter::once(label.to_owned()).chain(std::iter::repeat(String::new()));
+    labels.zip(lines).map(|(label, line)| vec![label, line])
+}
+
+fn signed(change: Presence, text: &impl ToString) -> String {
+    let text = printable(&text.to_string());
+    styled(
+        style(change),
+        format!("{} {}", change.sign(), if text.is_empty() { "(empty)" } else { &text }),
+    )
+}
+
+fn replacement<T: ToString>(before: &Option<T>, after: &Option<T>) -> Vec<String> {
+    let (before, after) = (
+        before.iter().map(|was| (Presence::Removed, was)),
+        after.iter().map(|is| (Presence::Added, is)),
+    );
+    before.chain(after).map(|(change, text)| signed(change, text)).collect()
+}
+
+fn variable(change: &VariableChange) -> Vec<String> {
+    if change.edits.is_empty() {
+        return replacement(&change.before, &change.after);
+    }
+    let place = |before: &Option<Value>| {
+        before.as_ref().map(|next| format!("before {}", printable(&next.to_string())))
+    };
+    let line = |edit: &Edit| match edit {
+        Edit::Removed { element } => signed(Presence::Removed, element),
+        Edit::Added { element, before } => {
+            signed(Presence::Added, element)
+                + &place(before)
+                    .map(|place| styled(FAINT, format!("  {place}")))
+                    .unwrap_or_default()
+        }
+        Edit::Moved { element, before } => {
+            signed(Presence::Changed, element)
+                + &styled(FAINT, format!("  now {}", place(before).unwrap_or("last".into())))
+        }
+    };
+    change.edits.iter().map(line).collect()
+}
+
+/// Architectures whose lists differ, but change by the same edits, are shown as one.
+fn effects(effects: Option<&[Effect]>, architectures: usize) -> String {
+    let Some(effects) = effects else {
+        return styled(FAINT, "    (too many macros to work out each)") + "\n";
+    };
+    let mut groups: Vec<(Vec<&Arch>, String)> = Vec::new();
+    for effect in effects {
+        let rows =
+            effect.variables.iter().flat_map(|change| labelled(&change.name, variable(change)));
+        let text = output::table("      ", &rows.collect::<Vec<_>>());
+        match groups.iter_mut().find(|(_, same)| *same == text) {
+            Some((on, _)) => on.extend(&effect.architectures),
+            None => groups.push((effect.architectures.iter().collect(), text)),
+        }
+    }
+    let group = |(mut on, text): (Vec<&Arch>, String)| {
+        on.sort();
+        format!(
+            "    on {}\n{text}",
+            if on.len() == architectures && on.len() > 3 {
+                "every architecture".into()
+            } else {
+                listed(on)
+            }
+        )
+    };
+    groups.into_iter().map(group).collect()
+}

@@ -1,0 +1,73 @@
+//! `init` and `import`: the two ways to a first site.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::{Context, output};
+use crate::{
+    model::Arch,
+    workflow::{import::Import, init},
+};
+
+#[derive(clap::Args)]
+pub struct Init {
+    /// The folder for the site [default: that of -C]
+    #[arg(value_name = "DIR")]
+    folder: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// software-env.db, sw.db, beta.db, auto.db or sw.database; the format is told by content
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// The folder of the site, new or existing
+    #[arg(long, value_name = "DIR")]
+    into: PathBuf,
+    /// The site's architectures, beside those that the files name
+    #[arg(long = "arch", value_name = "A,B", value_delimiter = ',')]
+    architectures: Vec<Arch>,
+    /// Overwrite the files of an earlier import; softprov.yaml is never overwritten
+    #[arg(long)]
+    force: bool,
+}
+
+fn lines(files: &[String]) -> String {
+    files.iter().map(|file| format!("  {file}\n")).collect()
+}
+
+impl Init {
+    pub fn run(self, context: &Context) -> Result<bool> {
+        let dir = self.folder.as_ref().unwrap_or(&context.dir);
+        let files = init::init(dir)?;
+        context
+            .format
+            .show(&json!({ "files": files }), || format!("started a site:\n{}", lines(&files)))?;
+        output::remark(&format!("Next: softprov -C {} rollout", dir.display()));
+        Ok(true)
+    }
+}
+
+impl Arguments {
+    pub fn run(self, context: &Context) -> Result<bool> {
+        let Self { files, into, architectures, force } = &self;
+        let import = Import {
+            files,
+            into,
+            architectures,
+            overwrite: *force,
+            deny_warnings: context.deny_warnings,
+        };
+        let imported = context.heeding(|findings| import.run(findings))?;
+        context.format.show(&imported, || {
+            format!("imported {}:\n{}", imported.contents, lines(&imported.files))
+        })?;
+        output::remark(&format!(
+            "Next: list your hosts under `hosts:`, and run softprov -C {} rollout",
+            into.display()
+        ));
+        Ok(true)
+    }
+}

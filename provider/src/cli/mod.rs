@@ -1,0 +1,154 @@
+//! Arguments in, text or JSON out. Nothing here decides.
+
+mod build;
+mod diff;
+mod env;
+mod history;
+mod import;
+mod operate;
+mod output;
+mod status;
+mod validate;
+
+use std::{path::PathBuf, process::ExitCode};
+
+use anyhow::Result;
+use clap::{Args, Parser, Subcommand};
+
+use crate::{
+    diagnostic::{Findings, Severity},
+    release::{self, Release},
+    site::Site,
+    workflow::Checkout,
+};
+use output::Format;
+
+/// Software environments for fleets of Unix hosts: declared in YAML, reviewed, and rolled out in stages.
+#[derive(Parser)]
+#[command(name = "softprov", version, max_term_width = 100)]
+#[command(
+    after_help = "Exit status: 0 done, or no difference; 1 a no, such as a difference or a gate not passed; 2 an error."
+)]
+struct Cli {
+    #[command(flatten)]
+    context: Context,
+    #[command(subcommand)]
+    command: Command,
+}
+
+/// The options that every command takes.
+#[derive(Args)]
+#[command(next_help_heading = "Options for every command")]
+struct Context {
+    /// The site's folder
+    #[arg(short = 'C', value_name = "DIR", global = true, default_value = ".")]
+    dir: PathBuf,
+    /// How to print the result
+    #[arg(long, global = true, value_enum, default_value_t)]
+    format: Format,
+    /// Turn warnings into errors
+    #[arg(long, global = true)]
+    deny_warnings: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Show what applying the site would change
+    Diff(diff::Arguments),
+    /// Publish the site to the early stages, and push it
+    Apply(operate::Apply),
+    /// Move a release one stage on, if the gate passes
+    Promote(operate::Promote),
+    /// Take a release off every stage that has it
+    Rollback(operate::Rollback),
+    /// Show where each stage and host stands
+    Status,
+    /// Apply, then promote to the end; a failed gate rolls back
+    Rollout(operate::Force),
+    /// Push the head to the hosts again
+    Push,
+    /// Show who did what, and when
+    History(history::Arguments),
+    /// Print the keys that hosts must trust
+    Trust,
+    /// Sign the head again, so that it lasts longer
+    Renew,
+    /// Start a site that works as it is
+    Init(import::Init),
+    /// Turn legacy databases into a site
+    Import(import::Arguments),
+    /// Check the site, and report everything that is wrong
+    Validate,
+    /// Print the JSON Schema of a site's files
+    Schema,
+    /// Write the files of the site's release
+    Build(build::Arguments),
+    /// Print the script that a login would run
+    Env(env::Arguments),
+}
+
+impl Command {
+    /// The answer is no when there is a difference, a gate not passed, a host not converged.
+    fn run(self, context: &Context) -> Result<bool> {
+        match self {
+            Self::Diff(arguments) => arguments.run(context),
+            Self::Apply(arguments) => arguments.run(context),
+            Self::Promote(arguments) => arguments.run(context),
+            Self::Rollback(arguments) => arguments.run(context),
+            Self::Status => status::status(context),
+            Self::Rollout(force) => operate::rollout(context, force),
+            Self::Push => operate::push(context),
+            Self::History(arguments) => arguments.run(context),
+            Self::Trust => status::trust(context),
+            Self::Renew => operate::renew(context),
+            Self::Init(arguments) => arguments.run(context),
+            Self::Import(arguments) => arguments.run(context),
+            Self::Validate => validate::run(context),
+            Self::Schema => output::print(&softprov_schema::json_schema()).map(|()| true),
+            Self::Build(arguments) => arguments.run(context),
+            Self::Env(arguments) => arguments.run(context),
+        }
+    }
+}
+
+impl Context {
+    /// Runs something that may warn, and shows its warnings or, under --deny-warnings, fails with them.
+    fn heeding<T>(&self, work: impl FnOnce(&mut Findings) -> Result<T>) -> Result<T> {
+        let mut findings = Findings::default();
+        let result = work(&mut findings);
+        if self.deny_warnings && result.is_ok() {
+            findings.set_severity(Severity::Error);
+        }
+        findings.refuse_errors()?;
+        output::show_findings(&findings);
+        result
+    }
+
+    fn compile(&self, findings: &mut Findings) -> Result<(Site, Release)> {
+        let site = Site::load(&self.dir, findings)?;
+        let release = release::compile(&site, &site.targets, findings);
+        Ok((site, release))
+    }
+
+    /// The site and its release, with the way to its store.
+    fn compiled(&self) -> Result<(Checkout, Site, Release)> {
+        let (site, release) = self.heeding(|findings| self.compile(findings))?;
+        Ok((Checkout::new(&self.dir, site.access.clone())?, site, release))
+    }
+
+    fn checkout(&self) -> Result<Checkout> {
+        self.heeding(|findings| Checkout::open(&self.dir, findings))
+    }
+}
+
+/// Runs the `softprov` command with the arguments of this process.
+pub fn main() -> ExitCode {
+    let Cli { context, command } = Cli::parse();
+    match command.run(&context) {
+        Ok(yes) => ExitCode::from(u8::from(!yes)),
+        Err(error) => {
+            output::show_error(&error);
+            ExitCode::from(if error.is::<crate::rollout::No>() { 1 } else { 2 })
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! Results to stdout and the rest to stderr, in colour only where it can be seen.
+
+use std::{
+    fmt::Display,
+    io::{ErrorKind, Write},
+};
+
+use anstyle::{AnsiColor, Style};
+use anyhow::{Context, Result};
+use serde::Serialize;
+
+use crate::diagnostic::{Findings, printable};
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+pub enum Format {
+    #[default]
+    Text,
+    Json,
+}
+
+pub const GOOD: Style = AnsiColor::Green.on_default();
+pub const BAD: Style = AnsiColor::Red.on_default();
+pub const NOTABLE: Style = AnsiColor::Yellow.on_default();
+pub const STRONG: Style = Style::new().bold();
+pub const FAINT: Style = Style::new().dimmed();
+
+pub fn styled(style: Style, text: impl Display) -> String {
+    format!("{style}{text}{style:#}")
+}
+
+/// A reader that has stopped reading, like `head`, has all that it wants.
+fn write(mut stream: impl Write, text: &str) -> Result<()> {
+    match stream.write_all(text.as_bytes()).and_then(|()| stream.flush()) {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        other => other.context("cannot write the result"),
+    }
+}
+
+/// Prints exactly `text`.
+pub fn print(text: &str) -> Result<()> {
+    write(std::io::stdout().lock(), text)
+}
+
+/// Prints text that may be styled.
+pub fn show(text: &str) -> Result<()> {
+    let mut adapted =
+        anstream::AutoStream::new(Vec::new(), anstream::AutoStream::choice(&std::io::stdout()));
+    adapted.write_all(text.as_bytes())?;
+    print(&String::from_utf8_lossy(&adapted.into_inner()))
+}
+
+/// Says something that is not the result.
+pub fn remark(text: &str) {
+    let _ = write(anstream::stderr().lock(), &format!("{text}\n"));
+}
+
+impl Format {
+    /// Prints a result as JSON, or else as its text.
+    pub fn show(self, result: &impl Serialize, text: impl FnOnce() -> String) -> Result<()> {
+        match self {
+            Self::Json => print(&(serde_json::to_string_pretty(result)? + "\n")),
+            Self::Text => show(&text()),
+        }
+    }
+}
+
+pub fn show_findings(findings: &Findings) {
+    findings.iter().for_each(|finding| remark(&(finding.render() + "\n")));
+}
+
+pub fn show_warning(text: &str) {
+    remark(&format!("{}: {text}", styled(NOTABLE.bold(), "warning")));
+}
+
+pub fn show_error(error: &anyhow::Error) {
+    if let Some(findings) = error.downcast_ref() {
+        show_findings(findings);
+    }
+    let lines: Vec<_> = format!("{error:#}").lines().map(printable).collect();
+    remark(&format!("{}: {}", styled(BAD.bold(), "error"), lines.join("\n")));
+}
+
+/// Rows in columns. Cells may be styled.
+pub fn table(indent: &str, rows: &[Vec<String>]) -> String {
+    let width = |cell: &String| {
+        anstream::adapter::strip_str(cell).map(|part| part.chars().count()).sum::<usize>()
+    };
+    let columns = rows.iter().map(Vec::len).max().unwrap_or(0);
+    // A row's last cell may run on without pushing the others apart.
+    let widest = |column| {
+        rows.iter().filter(|row| column + 1 < row.len()).map(|row| width(&row[column])).max()
+    };
+    let widths: Vec<_> = (0..columns).map(|column| widest(column).unwrap_or(0)).collect();
+    let line = |row: &Vec<String>| {
+        let cells = row.iter().zip(&widths).map(|(cell, wide)| {
+            format!("{cell}{}", " ".repeat(wide.saturating_sub(width(cell)) + 2))
+        });
+        format!("{indent}{}\n", cells.collect::<String>().trim_end())
+    };
+    rows.iter().map(line).collect()
+}
+
+pub fn heading(names: &[&str]) -> Vec<String> {
+    names.iter().map(|name| styled(FAINT, name)).collect()
+}

@@ -1,0 +1,145 @@
+//! A message with its place: what is wrong, where, and what to do about it.
+
+mod nearest;
+mod render;
+mod source;
+
+use std::fmt;
+
+use serde::Serialize;
+
+pub use nearest::{Suggester, did_you_mean};
+pub use source::{Place, Source};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Severity {
+    Warning,
+    Error,
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub struct Finding {
+    pub severity: Severity,
+    pub message: String,
+    #[serde(flatten)]
+    pub place: Option<Place>,
+    /// The earlier of two places that clash.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub first: Option<Place>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub help: Option<String>,
+}
+
+impl Finding {
+    pub fn at(&mut self, place: impl Into<Option<Place>>) -> &mut Self {
+        self.place = place.into();
+        self
+    }
+
+    pub fn first(&mut self, place: impl Into<Option<Place>>) -> &mut Self {
+        self.first = place.into();
+        self
+    }
+
+    pub fn help(&mut self, help: impl Into<String>) -> &mut Self {
+        self.help = Some(help.into());
+        self
+    }
+
+    /// Replaces the help with a suggestion, if there is one.
+    pub fn suggest(&mut self, suggestion: Option<String>) -> &mut Self {
+        self.help = suggestion.or(self.help.take());
+        self
+    }
+}
+
+/// Everything that one run found. As an error, it stands for input that was refused.
+#[derive(Debug, Default, Serialize)]
+pub struct Findings(Vec<Finding>);
+
+impl Findings {
+    pub fn error(&mut self, message: impl Into<String>) -> &mut Finding {
+        self.add(Severity::Error, message.into())
+    }
+
+    pub fn warning(&mut self, message: impl Into<String>) -> &mut Finding {
+        self.add(Severity::Warning, message.into())
+    }
+
+    pub fn add(&mut self, severity: Severity, message: String) -> &mut Finding {
+        let index = self.0.len();
+        self.0.push(Finding { severity, message, place: None, first: None, help: None });
+        &mut self.0[index]
+    }
+
+    pub fn extend(&mut self, more: Findings) {
+        self.0.extend(more.0);
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Finding> {
+        self.0.iter()
+    }
+
+    pub fn count(&self, severity: Severity) -> usize {
+        self.iter().filter(|finding| finding.severity == severity).count()
+    }
+
+    pub fn has_errors(&self) -> bool {
+        self.count(Severity::Error) > 0
+    }
+
+    pub fn set_severity(&mut self, severity: Severity) {
+        self.0.iter_mut().for_each(|finding| finding.severity = severity);
+    }
+
+    /// Puts them in reading order, and says once what an alias brought to several places.
+    pub fn sort(&mut self) {
+        fn order(finding: &Finding) -> impl Ord + '_ {
+            let place = finding.place.as_ref().map(|at| (&at.file, at.line, at.column));
+            (place.is_none(), place, &finding.message)
+        }
+        self.0.sort_by(|a, b| order(a).cmp(&order(b)));
+        self.0.dedup_by(|a, b| order(a) == order(b));
+    }
+
+    /// Hands the findings over as an error if any of them is one.
+    pub fn refuse_errors(&mut self) -> Result<(), Findings> {
+        self.sort();
+        if self.has_errors() { Err(std::mem::take(self)) } else { Ok(()) }
+    }
+}
+
+impl fmt::Display for Findings {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let (errors, warnings) = (self.count(Severity::Error), self.count(Severity::Warning));
+        write!(f, "{}, {}", counted(errors, "error"), counted(warnings, "warning"))
+    }
+}
+
+impl std::error::Error for Findings {}
+
+/// `1 host`, `2 hosts`.
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// `a, b, c`, cut short where nobody would read on.
+pub fn listed(items: impl IntoIterator<Item = impl fmt::Display>) -> String {
+    const SHOWN: usize = 12;
+    let mut items = items.into_iter();
+    let shown: Vec<_> = items.by_ref().take(SHOWN).map(|item| item.to_string()).collect();
+    match items.count() {
+        0 => shown.join(", "),
+        more => format!("{} and {more} more", shown.join(", ")),
+    }
+}
+
+/// Text that someone else wrote, with control characters spelled out so that a terminal only shows it.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for c in text.chars() {
+        if c.is_control() { shown.extend(c.escape_default()) } else { shown.push(c) }
+    }
+    shown
+}

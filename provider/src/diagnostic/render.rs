@@ -1,0 +1,45 @@
+//! A finding as a person reads it.
+
+use annotate_snippets::{AnnotationKind, Group, Level, Renderer, Snippet};
+
+use super::{Finding, Place, Severity, printable};
+
+impl Finding {
+    /// The finding with its source lines, in colour.
+    pub fn render(&self) -> String {
+        let level = match self.severity {
+            Severity::Error => Level::ERROR,
+            Severity::Warning => Level::WARNING,
+        };
+        let mut group = Group::with_title(level.primary_title(printable(&self.message)));
+        let mut rest = Vec::new();
+        if let Some(place) = &self.place {
+            group = group.element(snippet(place));
+        }
+        if let Some(help) = &self.help {
+            group = group.element(Level::HELP.message(printable(help)));
+        }
+        if let Some(first) = &self.first {
+            rest.push(Level::NOTE.secondary_title("the first is here").element(snippet(first)));
+        }
+        rest.insert(0, group);
+        Renderer::styled().render(&rest)
+    }
+
+    /// The finding on one line, as a compiler would put it.
+    #[cfg(test)]
+    pub fn one_line(&self) -> String {
+        let place = self.place.as_ref().map(|at| format!("{}:{}: ", at.file, at.line));
+        let help = self.help.as_ref().map(|help| format!("; {help}"));
+        printable(
+            &[place.unwrap_or_default(), self.message.clone(), help.unwrap_or_default()].concat(),
+        )
+    }
+}
+
+fn snippet(place: &Place) -> Snippet<'_, annotate_snippets::Annotation<'_>> {
+    Snippet::source(&place.source)
+        .path(&place.file)
+        .line_start(place.line)
+        .annotation(AnnotationKind::Primary.span(place.marked.clone()))
+}

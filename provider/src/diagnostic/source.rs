@@ -1,0 +1,61 @@
+//! A file's text, and places in it.
+
+use std::sync::OnceLock;
+
+use serde::Serialize;
+
+/// How much of a very long line is kept on each side of a place, in bytes.
+const CONTEXT: usize = 160;
+
+#[derive(Debug)]
+pub struct Source {
+    pub name: String,
+    pub text: String,
+    line_starts: OnceLock<Vec<usize>>,
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub struct Place {
+    pub file: String,
+    pub line: usize,
+    pub column: usize,
+    /// The source line, or the part of a very long one that holds the place.
+    pub source: String,
+    /// The bytes of `source` to underline.
+    #[serde(skip)]
+    pub(super) marked: std::ops::Range<usize>,
+}
+
+impl Source {
+    pub fn new(name: impl Into<String>, text: impl Into<String>) -> Self {
+        Self { name: name.into(), text: text.into(), line_starts: OnceLock::new() }
+    }
+
+    /// The place of `part`, which is a slice of this source's text.
+    pub fn place_of(&self, part: &str) -> Place {
+        self.place(self.offset_of(part), part.len())
+    }
+
+    pub fn offset_of(&self, part: &str) -> usize {
+        (part.as_ptr() as usize).saturating_sub(self.text.as_ptr() as usize)
+    }
+
+    pub fn place(&self, offset: usize, length: usize) -> Place {
+        let starts = self.line_starts.get_or_init(|| {
+            std::iter::once(0).chain(self.text.match_indices('\n').map(|(at, _)| at + 1)).collect()
+        });
+        let offset = self.text.floor_char_boundary(offset);
+        let line = starts.partition_point(|&start| start <= offset);
+        let line_start = starts[line - 1];
+        let line_end = starts.get(line).map_or(self.text.len(), |next| next - 1);
+        let from = self.text.floor_char_boundary(offset.saturating_sub(CONTEXT).max(line_start));
+        let to = self.text.floor_char_boundary((offset + CONTEXT).min(line_end));
+        Place {
+            file: self.name.clone(),
+            line,
+            column: self.text[line_start..offset].chars().count() + 1,
+            source: self.text[from..to].to_owned(),
+            marked: offset - from..self.text.floor_char_boundary((offset + length).min(to)) - from,
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! Resources compared field by field.
+
+use std::collections::BTreeMap;
+
+use super::{Field, Presence, Resource, Side, differing};
+use crate::model::{Entry, Manifest, Origin};
+
+/// A resource's fields as text. Those that are empty are left out.
+type Fields = BTreeMap<String, String>;
+
+fn fields<const N: usize>(given: [(&str, String); N]) -> Fields {
+    given
+        .into_iter()
+        .filter(|(_, text)| !text.is_empty())
+        .map(|(name, text)| (name.into(), text))
+        .collect()
+}
+
+fn words(items: impl IntoIterator<Item = impl ToString>) -> String {
+    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(" ")
+}
+
+fn compare(before: Option<&Fields>, after: Option<&Fields>) -> Vec<Field> {
+    let none = Fields::new();
+    let changed = differing(before.unwrap_or(&none), after.unwrap_or(&none));
+    changed
+        .map(|(name, was, is)| Field {
+            name: name.clone(),
+            before: was.cloned(),
+            after: is.cloned(),
+        })
+        .collect()
+}
+
+fn resources(
+    kind: &'static str,
+    sides: [&Side; 2],
+    describe: impl Fn(&Side) -> BTreeMap<String, Fields>,
+) -> Vec<Resource> {
+    let [before, after] = sides.map(describe);
+    let resource = |(name, was, is): (&String, _, _)| {
+        let (change, fields) = (Presence::of(was, is), compare(was, is));
+        Resource { kind, name: name.clone(), change, fields, effects: Some(Vec::new()) }
+    };
+    differing(&before, &after).map(resource).collect()
+}
+
+/// The fields of a key or macro, but for those that show as its effect.
+pub fn of_entry(before: Option<&Entry>, after: Option<&Entry>, has_effect: bool) -> Vec<Field> {
+    let describe = |entry: &Entry| {
+        fields([
+            ("description", entry.description.clone()),
+            ("file", words((entry.origin != Origin::Declared).then(|| entry.origin.file()))),
+            ("members", words(entry.members())),
+            ("provides", words(entry.key().iter().flat_map(|key| &key.provides))),
+        ])
+    };
+    let mut changed = compare(before.map(describe).as_ref(), after.map(describe).as_ref());
+    if changed.is_empty() && !has_effect && before.is_some() && after.is_some() {
+        let after = Some("written in another way, to the same effect".into());
+        changed.push(Field { name: "arch".into(), before: None, after });
+    }
+    changed
+}
+
+/// What belongs to the release and to no key.
+pub fn of_site(before: &Side, after: &Side) -> Vec<Resource> {
+    let mut changed = resources("architecture", [before, after], |side| {
+        // An architecture's `match` belongs to the head, and is compared with the hosts.
+        side.database
+            .rules
+            .architectures
+            .iter()
+            .map(|arch| (arch.to_string(), Fields::new()))
+            .collect()
+    });
+    changed.extend(resources("setting", [before, after], |side| {
+        let rules = &side.database.rules;
+        let separators = rules
+            .accumulate
+            .iter()
+            .map(|(name, by)| (name.to_string(), format!("joined by `{by}`")));
+        let keep_inherited = fields([("value", words(rules.keep_inherited.then_some(true)))]);
+        settings([("accumulate", separators.collect()), ("keepInherited", keep_inherited)])
+    }));
+    changed
+}
+
+fn settings<const N: usize>(given: [(&str, Fields); N]) -> BTreeMap<String, Fields> {
+    given
+        .into_iter()
+        .filter(|(_, fields)| !fields.is_empty())
+        .map(|(name, fields)| (name.into(), fields))
+        .collect()
+}
+
+/// The files that come or go with a target; those that change too, if nothing else explains it.
+pub fn of_files(before: &Manifest, after: &Manifest, unexplained: bool) -> Vec<Resource> {
+    let files =
+        differing(&before.files, &after.files).map(|(path, was, is)| (path, Presence::of(was, is)));
+    let files = files.filter(|(_, change)| {
+        !before.files.is_empty() && (unexplained || *change != Presence::Changed)
+    });
+    let resource = |name, change| Resource {
+        kind: "file",
+        name,
+        change,
+        fields: Vec::new(),
+        effects: Some(Vec::new()),
+    };
+    files.map(|(path, change)| resource(path.to_string(), change)).collect()
+}
+
+/// What belongs to the head.
+pub fn of_fleet(before: &Side, after: &Side) -> Vec<Resource> {
+    let mut changed = resources("match", [before, after], |side| {
+        let matches = side.fleet.matches.iter().map(|(arch, globs)| {
+            let (os, machine) = (("os", words(&globs.os)), ("machine", words(&globs.machine)));
+            let rest =
+                (("release", words(&globs.release)), ("distribution", words(&globs.distribution)));
+            (arch.to_string(), fields([os, machine, rest.0, rest.1]))
+        });
+        matches.collect()
+    });
+    changed.extend(resources("stage", [before, after], |side| {
+        let stages = side.stages.iter().enumerate().map(|(index, stage)| {
+            let follows = ("follows", words(side.stages[..index].last().map(|stage| &stage.name)));
+            (
+                stage.name.to_string(),
+                fields([follows, ("optIn", words(&stage.opt_in)), ("gate", words(&stage.gate))]),
+            )
+        });
+        stages.collect()
+    }));
+    changed.extend(resources("host", [before, after], |side| {
+        let hosts = side.fleet.hosts.iter().map(|(name, host)| {
+            let (stage, reach) =
+                (("stage", host.stage.to_string()), ("reach", host.reach.to_string()));
+            (name.to_string(), fields([stage, ("arch", words(&host.arch)), reach]))
+        });
+        hosts.collect()
+    }));
+    changed.extend(resources("setting", [before, after], |side| {
+        let lifetime = fields([("value", side.head_lifetime.to_string())]);
+        settings([
+            ("signers", fields([("value", words(side.signers))])),
+            ("headLifetime", lifetime),
+        ])
+    }));
+    changed
+}

@@ -1,0 +1,109 @@
+//! How one variable changes; for a list, as insertions, removals and moves.
+
+use std::collections::{HashMap, HashSet};
+
+use serde::Serialize;
+
+use super::differing;
+use crate::model::{Rules, Settings, Value, VarName};
+
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub struct VariableChange {
+    pub name: VarName,
+    pub before: Option<Value>,
+    pub after: Option<Value>,
+    /// Empty unless the variable is a list.
+    pub edits: Vec<Edit>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[serde(tag = "edit", rename_all = "lowercase")]
+pub enum Edit {
+    Removed {
+        element: Value,
+    },
+    /// `before` is the next element that stays in place: the first that this one hides commands of.
+    Added {
+        element: Value,
+        before: Option<Value>,
+    },
+    Moved {
+        element: Value,
+        before: Option<Value>,
+    },
+}
+
+pub fn compare(before: &Settings, after: &Settings, rules: &Rules) -> Vec<VariableChange> {
+    let change = |(name, was, is): (&VarName, Option<&Value>, Option<&Value>)| {
+        let edits = rules.separator(name).map(|separator| {
+            let elements = |list: Option<&Value>| {
+                let mut met = HashSet::new();
+                let all = list.into_iter().flat_map(|list| list.elements(separator));
+                all.filter(|element| met.insert(element.clone())).collect::<Vec<_>>()
+            };
+            edits(&elements(was), &elements(is))
+        });
+        VariableChange {
+            name: name.clone(),
+            before: was.cloned(),
+            after: is.cloned(),
+            edits: edits.unwrap_or_default(),
+        }
+    };
+    let mut changes: Vec<_> = differing(before, after).map(change).collect();
+    changes.sort_by_key(|change| (&*change.name != "PATH", &*change.name != "MANPATH"));
+    changes
+}
+
+fn edits(before: &[Value], after: &[Value]) -> Vec<Edit> {
+    let was_at: HashMap<_, _> = before.iter().zip(0..).collect();
+    let kept: Vec<usize> =
+        after.iter().filter_map(|element| was_at.get(element).copied()).collect();
+    let in_place = longest_rising(&kept);
+    let (mut edits, mut next_in_place) = (Vec::new(), None);
+    for element in after.iter().rev() {
+        let (before, element) = (next_in_place.clone(), element.clone());
+        match was_at.get(&element) {
+            Some(at) if in_place.contains(at) => next_in_place = Some(element),
+            Some(_) => edits.push(Edit::Moved { element, before }),
+            None => edits.push(Edit::Added { element, before }),
+        }
+    }
+    let kept: HashSet<_> = kept.into_iter().collect();
+    let removed = before.iter().enumerate().filter(|(at, _)| !kept.contains(at));
+    removed
+        .map(|(_, element)| Edit::Removed { element: element.clone() })
+        .chain(edits.into_iter().rev())
+        .collect()
+}
+
+/// The most numbers that are already in rising order. The others are the fewest moves.
+fn longest_rising(numbers: &[usize]) -> HashSet<usize> {
+    let (mut tails, mut previous) = (Vec::new(), HashMap::new());
+    for &number in numbers {
+        let length = tails.partition_point(|tail| *tail < number);
+        previous.extend(length.checked_sub(1).map(|shorter| (number, tails[shorter])));
+        match tails.get_mut(length) {
+            Some(tail) => *tail = number,
+            None => tails.push(number),
+        }
+    }
+    std::iter::successors(tails.last().copied(), |number| previous.get(number).copied()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_list_changes_by_the_fewest_edits() {
+        let list = |text| Value::text(text).split(':');
+        let (element, before) = (Value::text, |text| Some(Value::text(text)));
+        let expected = [
+            Edit::Removed { element: element("x") },
+            Edit::Moved { element: element("d"), before: before("a") },
+            Edit::Added { element: element("n"), before: None },
+        ];
+        assert_eq!(edits(&list("a:b:x:c:d"), &list("d:a:b:c:n")), expected);
+    }
+}

@@ -1,0 +1,192 @@
+//! Reading within a limit, and writing so that a crash leaves the old file or the new one.
+
+use std::{
+    fs::{self, File, Permissions},
+    io::{self, Read, Write},
+    os::unix::fs::{DirBuilderExt, PermissionsExt, symlink},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, bail};
+
+/// Unfinished files start with this, so that whoever holds the folder's lock can sweep them up.
+const UNFINISHED: &str = ".unfinished-";
+
+pub const MIB: u64 = 1 << 20;
+
+/// Reads all of `reader`, but refuses to go past `limit` bytes.
+pub fn read_within(reader: impl Read, limit: u64, expected: u64) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    if expected <= limit {
+        bytes.reserve_exact(expected as usize + 1);
+        reader.take(limit + 1).read_to_end(&mut bytes)?;
+    }
+    if expected.max(bytes.len() as u64) > limit {
+        let limit = if limit.is_multiple_of(MIB) {
+            format!("{} MiB", limit / MIB)
+        } else {
+            format!("{limit} bytes")
+        };
+        bail!("it is larger than the limit of {limit}");
+    }
+    Ok(bytes)
+}
+
+pub fn read(path: &Path, limit: u64) -> Result<Vec<u8>> {
+    let read = || {
+        let file = File::open(path)?;
+        read_within(&file, limit, file.metadata()?.len())
+    };
+    read().with_context(|| format!("cannot read {}", path.display()))
+}
+
+pub fn read_if_present(path: &Path, limit: u64) -> Result<Option<Vec<u8>>> {
+    match read(path, limit) {
+        Err(error) if error.downcast_ref().is_some_and(is_absent) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+fn is_absent(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::NotFound
+}
+
+fn parent(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+pub fn create_dir(path: &Path) -> Result<()> {
+    fs::create_dir_all(path).with_context(|| format!("cannot create {}", path.display()))
+}
+
+/// Creates a folder, and those above it, that every user can enter whatever the umask is.
+pub fn create_public_dir(path: &Path) -> Result<()> {
+    if path.is_dir() {
+        return Ok(());
+    }
+    create_public_dir(parent(path))?;
+    let created = match fs::DirBuilder::new().mode(0o755).create(path) {
+        Ok(()) => fs::set_permissions(path, Permissions::from_mode(0o755)),
+        Err(_) if path.is_dir() => Ok(()),
+        failure => failure,
+    };
+    created.with_context(|| format!("cannot create {}", path.display()))
+}
+
+/// Who may read a new file.
+#[derive(Clone, Copy)]
+pub enum Readers {
+    /// Those whom the umask allows.
+    Usual,
+    Everyone,
+    Owner,
+}
+
+fn write_beside(path: &Path, bytes: &[u8], readers: Readers) -> io::Result<tempfile::TempPath> {
+    let mode = if matches!(readers, Readers::Owner) { 0o600 } else { 0o666 };
+    let (mut file, unfinished) = tempfile::Builder::new()
+        .prefix(UNFINISHED)
+        .permissions(Permissions::from_mode(mode))
+        .tempfile_in(parent(path))?
+        .into_parts();
+    if matches!(readers, Readers::Everyone) {
+        file.set_permissions(Permissions::from_mode(0o644))?;
+    }
+    file.write_all(bytes)?;
+    file.sync_all()?;
+    Ok(unfinished)
+}
+
+/// Puts `bytes` at `path` in one step, durably.
+pub fn replace(path: &Path, bytes: &[u8], readers: Readers) -> Result<()> {
+    let write = || {
+        write_beside(path, bytes, readers)?.persist(path)?;
+        sync_parent(path)
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Like [`replace`], but leaves a file that already holds `bytes` alone, and so its mtime.
+pub fn update(path: &Path, bytes: &[u8], readers: Readers) -> Result<()> {
+    if holds(path, bytes) { Ok(()) } else { replace(path, bytes, readers) }
+}
+
+pub fn holds(path: &Path, bytes: &[u8]) -> bool {
+    read(path, bytes.len() as u64).is_ok_and(|present| present == bytes)
+}
+
+/// Like [`replace`], but of two racing writers the first wins.
+pub fn create_unless_present(path: &Path, bytes: &[u8], readers: Readers) -> Result<()> {
+    let write = || match write_beside(path, bytes, readers)?.persist_noclobber(path) {
+        Err(refusal) if refusal.error.kind() != io::ErrorKind::AlreadyExists => Err(refusal.error),
+        _ => sync_parent(path),
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Points the link at `target` in one step, durably. The caller holds the folder's lock.
+pub fn relink(link: &Path, target: &Path) -> Result<()> {
+    if fs::read_link(link).is_ok_and(|present| present == target) {
+        return Ok(());
+    }
+    let unfinished = unfinished_beside(link);
+    remove(&unfinished)?;
+    let switch = || {
+        symlink(target, &unfinished)?;
+        fs::rename(&unfinished, link)?;
+        sync_parent(link)
+    };
+    switch().with_context(|| format!("cannot switch {}", link.display()))
+}
+
+/// A name under which the holder of the folder's lock can prepare `path`.
+pub fn unfinished_beside(path: &Path) -> PathBuf {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    path.with_file_name(format!("{UNFINISHED}{name}"))
+}
+
+pub fn sync_parent(path: &Path) -> io::Result<()> {
+    File::open(parent(path))?.sync_all()
+}
+
+/// Removes a file, a link or a whole folder, if it is there.
+pub fn remove(path: &Path) -> Result<()> {
+    let removed = fs::symlink_metadata(path).and_then(|found| match found.is_dir() {
+        true => fs::remove_dir_all(path),
+        false => fs::remove_file(path),
+    });
+    match removed {
+        Err(error) if is_absent(&error) => Ok(()),
+        other => other.with_context(|| format!("cannot remove {}", path.display())),
+    }
+}
+
+/// The names in a folder, sorted; none if there is no such folder.
+pub fn list(folder: &Path) -> Result<Vec<String>> {
+    let names = fs::read_dir(folder).and_then(|entries| {
+        entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
+    });
+    let mut names: Vec<String> = match names {
+        Err(error) if is_absent(&error) => Vec::new(),
+        other => other.with_context(|| format!("cannot list {}", folder.display()))?,
+    };
+    names.sort();
+    Ok(names)
+}
+
+/// Removes what killed writers left in a folder. The caller holds its lock.
+pub fn sweep(folder: &Path) -> Result<()> {
+    let names = list(folder)?;
+    let mut unfinished = names.iter().filter(|name| name.starts_with(UNFINISHED));
+    unfinished.try_for_each(|name| remove(&folder.join(name)))
+}
+
+/// Waits for the folder's lock. The kernel frees it when the file closes, so no crash leaves it held.
+pub fn lock(folder: &Path) -> Result<File> {
+    use std::os::unix::fs::OpenOptionsExt;
+    let path = folder.join("lock");
+    // Whoever can open the file can hold the lock, so bystanders must not be able to.
+    let file = File::options().create(true).append(true).mode(0o660).open(&path);
+    file.and_then(|file| file.lock().map(|()| file))
+        .with_context(|| format!("cannot lock {}", path.display()))
+}

@@ -1,0 +1,186 @@
+//! What the contributions to each variable come to, and in which order variables are set.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use super::select::Contribution;
+use crate::model::{Arch, Part, Rules, Value, VarName, depth_first};
+
+/// Linux starts no program while a variable is longer than this.
+const LONGEST_VARIABLE: usize = 128 * 1024;
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Variable {
+    Plain(Value),
+    List(List),
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct List {
+    pub separator: char,
+    /// The login drops those that come to nothing or to an earlier one.
+    pub elements: Vec<Value>,
+    /// Whether the login's own value follows.
+    pub keeps_inherited: bool,
+}
+
+/// The variables to set, each after those that it refers to. A reference to one that comes later,
+/// or to itself, reads what the login inherited.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Environment {
+    pub variables: Vec<(VarName, Variable)>,
+    /// Variables that are too long for any program to start. Those that grew so by referring to
+    /// others are left out.
+    pub oversized: Vec<VarName>,
+}
+
+impl Variable {
+    /// The elements of a list, or the one value of a plain variable.
+    pub fn values(&self) -> &[Value] {
+        match self {
+            Self::Plain(value) => std::slice::from_ref(value),
+            Self::List(list) => &list.elements,
+        }
+    }
+
+    pub fn references(&self) -> impl Iterator<Item = &VarName> {
+        self.values().iter().flat_map(Value::references)
+    }
+
+    /// The whole value, less anything inherited.
+    pub fn joined(&self) -> Value {
+        match self {
+            Self::Plain(value) => value.clone(),
+            Self::List(list) => Value::join(&list.elements, list.separator),
+        }
+    }
+
+    /// The variable's text, if nothing in it is left to the login.
+    pub fn literal(&self) -> Option<String> {
+        let inherits = matches!(self, Self::List(list) if list.keeps_inherited);
+        self.joined().literal().filter(|_| !inherits).map(str::to_owned)
+    }
+
+    /// Its length, given that of each variable that it refers to.
+    fn length(&self, length_of: impl Fn(&VarName) -> usize) -> usize {
+        let parts = self.values().iter().flat_map(Value::parts);
+        parts.fold(self.values().len(), |sum, part| match part {
+            Part::Text(text) => sum.saturating_add(text.len()),
+            Part::Reference(name) => sum.saturating_add(length_of(name)),
+            Part::Default => sum,
+        })
+    }
+}
+
+impl List {
+    /// `man` reads an empty element as the system's own pages, so an inherited one has to stay.
+    pub fn keeps_empty(name: &VarName) -> bool {
+        *name == VarName::manpath()
+    }
+}
+
+impl Environment {
+    pub fn new(rules: &Rules, contributions: &[Contribution]) -> Self {
+        let mut by_variable: BTreeMap<&VarName, Vec<&Contribution>> = BTreeMap::new();
+        for contribution in contributions {
+            by_variable.entry(&contribution.variable).or_default().push(contribution);
+        }
+        let combine = |(name, given): (_, Vec<_>)| (name, combine(rules, name, &given));
+        let combined: BTreeMap<&VarName, Variable> = by_variable.into_iter().map(combine).collect();
+        // The walk starts at the lists, so that in a cycle a plain variable reads the old value of one.
+        let mut roots: Vec<&VarName> = combined.keys().copied().collect();
+        roots.sort_by_key(|name| rules.separator(name).is_none());
+        let set_here = |name| combined[name].references().filter(|to| combined.contains_key(to));
+        let order = depth_first(roots, set_here, |_| {});
+        let variables = order.into_iter().map(|name| (name.clone(), combined[name].clone()));
+        Self { variables: variables.collect(), oversized: Vec::new() }.given(|_| None)
+    }
+
+    /// With `$ARCH` filled in.
+    pub fn on(&self, arch: &Arch) -> Self {
+        self.given(|name| (&**name == "ARCH").then(|| arch.to_string()))
+    }
+
+    /// Works out all that follows from the inherited variables that `inherited` knows.
+    pub fn given(&self, inherited: impl Fn(&VarName) -> Option<String>) -> Self {
+        let mut result = Self { variables: Vec::new(), oversized: self.oversized.clone() };
+        // For each variable set so far: its text if that is known, and its length.
+        let mut set: HashMap<&VarName, (Option<String>, usize)> = HashMap::new();
+        for (name, variable) in &self.variables {
+            let length = variable.length(|to| set.get(to).map_or(1, |(_, length)| *length));
+            if length > LONGEST_VARIABLE {
+                if !result.oversized.contains(name) {
+                    result.oversized.push(name.clone());
+                }
+                if variable.length(|_| 1) < length {
+                    continue;
+                }
+            }
+            let known =
+                |to: &VarName| set.get(to).map_or_else(|| inherited(to), |set| set.0.clone());
+            let Some(variable) = fill_in(name, variable, known) else { continue };
+            set.insert(name, (variable.literal(), length));
+            result.variables.push((name.clone(), variable));
+        }
+        result
+    }
+
+    /// The variables as a login gets them, where an unset name is empty.
+    pub fn evaluate(
+        &self,
+        inherited: impl Fn(&VarName) -> Option<String>,
+    ) -> BTreeMap<VarName, String> {
+        let known = self.given(|name| Some(inherited(name).unwrap_or_default())).variables;
+        known.into_iter().filter_map(|(name, variable)| Some((name, variable.literal()?))).collect()
+    }
+}
+
+fn combine(rules: &Rules, name: &VarName, given: &[&Contribution]) -> Variable {
+    if let Some(separator) = rules.separator(name) {
+        let elements = given.iter().map(|contribution| contribution.value.clone()).collect();
+        let keeps_inherited = rules.keep_inherited && name.is_search_path();
+        return Variable::List(List { separator, elements, keeps_inherited });
+    }
+    // The first key wins. The user's own assignments go over it, and `A=$A-x` builds on it.
+    let mut value = given.iter().find(|by| by.key.is_some()).map(|by| by.value.clone());
+    let itself = Part::Reference(name.clone());
+    for own in given.iter().filter(|by| by.key.is_none()) {
+        let length = value.as_ref().map_or(0, |value| value.to_string().len());
+        let uses = own.value.references().filter(|to| *to == name).count();
+        if length * uses <= LONGEST_VARIABLE {
+            value = Some(own.value.substitute(|part| (*part == itself).then(|| value.clone())?));
+        }
+    }
+    Variable::Plain(value.unwrap_or_default())
+}
+
+/// The variable with the known references filled in; nothing for a list that comes to nothing.
+fn fill_in(
+    name: &VarName,
+    variable: &Variable,
+    known: impl Fn(&VarName) -> Option<String>,
+) -> Option<Variable> {
+    let fill = |value: &Value| {
+        value.substitute(|part| match part {
+            Part::Reference(to) => known(to).map(|text| Value::text(&text)),
+            _ => None,
+        })
+    };
+    let list = match variable {
+        Variable::Plain(value) => return Some(Variable::Plain(fill(value))),
+        Variable::List(list) => list,
+    };
+    let separator = list.separator;
+    let mut elements: Vec<_> =
+        list.elements.iter().flat_map(|e| fill(e).elements(separator)).collect();
+    let all_known = elements.iter().all(|element| element.literal().is_some());
+    let inherited = (list.keeps_inherited && all_known).then(|| known(name)).flatten();
+    if let Some(inherited) = &inherited {
+        let kept = Value::text(inherited).split(separator).into_iter();
+        elements.extend(kept.filter(|element| !element.is_empty() || List::keeps_empty(name)));
+    }
+    let mut met = HashSet::new();
+    elements.retain(|element| met.insert(element.clone()));
+    let keeps_inherited = list.keeps_inherited && inherited.is_none();
+    let comes_to_something = elements.iter().any(|element| !element.is_empty());
+    comes_to_something.then_some(Variable::List(List { separator, elements, keeps_inherited }))
+}

@@ -1,0 +1,77 @@
+//! csh, as tcsh runs it. Only `:q` keeps a newline in a variable's value.
+
+use super::Syntax;
+use crate::model::VarName;
+
+pub struct Csh;
+
+impl Syntax for Csh {
+    fn quote(&self, text: &str) -> String {
+        let mut word = String::from("'");
+        for c in text.chars() {
+            match c {
+                // Outside the quotes these mean the same whatever `backslash_quote` says.
+                '\'' | '\\' | '!' => word.extend(['\'', '\\', c, '\'']),
+                '\n' => word.push_str("\\\n"),
+                _ => word.push(c),
+            }
+        }
+        word + "'"
+    }
+
+    fn reference(&self, name: &VarName) -> String {
+        format!("${{_softprov_of_{name}:q}}")
+    }
+
+    // csh substitutes a whole line before it tests, so an unset name must be in a skipped block.
+    fn prepare_reference(&self, name: &VarName) -> String {
+        format!(
+            "set _softprov_of_{name} = ''
+if ( $?{name} ) then
+  set _softprov_of_{name} = ''${{{name}:q}}
+endif
+"
+        )
+    }
+
+    fn export(&self, name: &str, word: &str) -> String {
+        format!("setenv {name} {word}\n")
+    }
+
+    fn start_list(&self, word: &str) -> String {
+        format!("set _softprov_list = {word}\n")
+    }
+
+    // csh can split only at slashes, with `:h` and `:t`, so the separators are made slashes for a
+    // while. Each word has an `x` in front, so that none is empty or looks like an operator.
+    fn extend_list(&self, word: &str, separator: char, keep_empty: bool) -> String {
+        let wanted = if keep_empty { "1" } else { "${_softprov_one:q} != x" };
+        format!(
+            "set _softprov_rest = ${{_softprov_list:q}}'{separator}'{word}
+set _softprov_rest = x${{_softprov_rest:as#/#%softprov-slash%#:as#{separator}#/#:q}}
+set _softprov_words = ()
+while ( ${{_softprov_rest:q}} != x )
+  set _softprov_words = ( x${{_softprov_rest:t:as#%softprov-slash%#/#:q}} ${{_softprov_words:q}} )
+  set _softprov_rest = ${{_softprov_rest:h:q}}
+end
+set -f _softprov_words = ( ${{_softprov_words:q}} )
+set _softprov_list = ''
+foreach _softprov_one ( ${{_softprov_words:q}} )
+  if ( {wanted} ) set _softprov_list = ${{_softprov_list:q}}'{separator}'${{_softprov_one:s/x//:q}}
+end
+"
+        )
+    }
+
+    fn export_list(&self, name: &VarName, separator: char) -> String {
+        format!(
+            "set _softprov_list = ''${{_softprov_list:s#{separator}##:q}}
+if ( x${{_softprov_list:q}} != x ) setenv {name} ${{_softprov_list:q}}
+"
+        )
+    }
+
+    fn clean_up(&self) -> &'static str {
+        "unset _softprov_of_* _softprov_list _softprov_rest _softprov_words _softprov_one\n"
+    }
+}

@@ -1,0 +1,47 @@
+//! fish 3 and later.
+
+use super::Syntax;
+use crate::model::VarName;
+
+pub struct Fish;
+
+impl Syntax for Fish {
+    fn quote(&self, text: &str) -> String {
+        format!("'{}'", text.replace('\\', r"\\").replace('\'', r"\'"))
+    }
+
+    fn reference(&self, name: &VarName) -> String {
+        format!("\"${name}\"")
+    }
+
+    fn export(&self, name: &str, word: &str) -> String {
+        format!("set -gx {name} {word}\n")
+    }
+
+    fn start_list(&self, word: &str) -> String {
+        format!("set -l _softprov_list {word}\n")
+    }
+
+    fn extend_list(&self, word: &str, separator: char, keep_empty: bool) -> String {
+        let skip_empty = if keep_empty { "" } else { "test -z \"$_softprov_one\"; or " };
+        format!(
+            r#"for _softprov_one in (string split -- '{separator}' {word})
+  {skip_empty}contains -- "$_softprov_one" (string split -- '{separator}' "$_softprov_list")[2..]
+  or set _softprov_list "$_softprov_list{separator}$_softprov_one"
+end
+"#
+        )
+    }
+
+    fn export_list(&self, name: &VarName, separator: char) -> String {
+        format!(
+            r#"set _softprov_list (string split --max 1 -- '{separator}' "$_softprov_list")[2]
+test -z "$_softprov_list"; or set -gx {name} "$_softprov_list"
+"#
+        )
+    }
+
+    fn clean_up(&self) -> &'static str {
+        "set -e _softprov_list; set -e _softprov_one; true\n"
+    }
+}

@@ -1,0 +1,221 @@
+//! `sw.database`: a hash table on disk, so that a login reads and checks only the entries it uses.
+//!
+//! `docs/formats.md` gives the layout.
+
+use std::borrow::Cow;
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::{Deserialize, Serialize};
+
+use crate::model::{Database, Entry, Found, Lookup, Name, Rules};
+
+pub const MAGIC: &[u8; 12] = b"softprov db\n";
+const VERSION: u32 = 1;
+/// The magic, then the version, the header's length and the header's checksum.
+const PREAMBLE: u64 = 24;
+/// A bucket's offset, length and checksum.
+const SLOT: u64 = 16;
+const ENTRIES_PER_BUCKET: usize = 4;
+const DAMAGED: &str = "sw.database is damaged";
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Header {
+    rules: Rules,
+    buckets: u32,
+    /// The length of all that follows the header.
+    length: u64,
+}
+
+fn bucket_of(name: &str, buckets: u32) -> u32 {
+    crc32fast::hash(name.to_ascii_lowercase().as_bytes()) % buckets
+}
+
+/// The bucket's number is part of it, so that a slot of zeros is not a valid empty bucket.
+fn checksum(bucket: u32, bytes: &[u8]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(&bucket.to_le_bytes());
+    hasher.update(bytes);
+    hasher.finalize()
+}
+
+pub fn write(database: &Database) -> Vec<u8> {
+    let count = (database.entries.len() / ENTRIES_PER_BUCKET).next_power_of_two() as u32;
+    let mut buckets = vec![Vec::new(); count as usize];
+    for (name, entry) in &database.entries {
+        let bucket = &mut buckets[bucket_of(name, count) as usize];
+        bucket.extend(name.bytes().chain([b'\t']));
+        serde_json::to_writer(&mut *bucket, entry).expect("entries have text keys");
+        bucket.push(b'\n');
+    }
+
+    let mut slots = Vec::new();
+    let mut length = u64::from(count) * SLOT;
+    for (number, bucket) in (0..).zip(&buckets) {
+        slots.extend(length.to_le_bytes());
+        slots.extend((bucket.len() as u32).to_le_bytes());
+        slots.extend(checksum(number, bucket).to_le_bytes());
+        length += bucket.len() as u64;
+    }
+    let header = Header { rules: database.rules.clone(), buckets: count, length };
+    let header = serde_json::to_vec(&header).expect("rules have text keys");
+
+    let mut bytes = Vec::with_capacity(PREAMBLE as usize + header.len() + length as usize);
+    bytes.extend(MAGIC);
+    for number in [VERSION, header.len() as u32, crc32fast::hash(&header)] {
+        bytes.extend(number.to_le_bytes());
+    }
+    [header, slots].into_iter().chain(buckets).for_each(|part| bytes.extend(part));
+    bytes
+}
+
+/// Bytes of which a part can be had without the rest.
+pub trait ReadAt {
+    fn length(&self) -> Result<u64>;
+
+    /// The range is within the length.
+    fn read_at(&self, offset: u64, length: usize) -> Result<Cow<'_, [u8]>>;
+}
+
+impl ReadAt for &[u8] {
+    fn length(&self) -> Result<u64> {
+        Ok(self.len() as u64)
+    }
+
+    fn read_at(&self, offset: u64, length: usize) -> Result<Cow<'_, [u8]>> {
+        Ok(Cow::Borrowed(&self[offset as usize..][..length]))
+    }
+}
+
+pub struct Reader<R> {
+    bytes: R,
+    header: Header,
+    /// Where the slots start.
+    start: u64,
+}
+
+/// An entry as stored, not yet parsed.
+pub struct Record<'a> {
+    name: &'a str,
+    json: &'a str,
+}
+
+impl Record<'_> {
+    pub fn parse(&self) -> Result<(Name, Entry)> {
+        let name: Name = self.name.parse().context(DAMAGED)?;
+        let entry: Entry = serde_json::from_str(self.json).context(DAMAGED)?;
+        ensure!(name.is_macro() == entry.key().is_none(), DAMAGED);
+        Ok((name, entry))
+    }
+}
+
+fn records(bucket: &str) -> impl Iterator<Item = Record<'_>> {
+    let split = |line| str::split_once(line, '\t').unwrap_or((line, ""));
+    bucket.lines().map(split).map(|(name, json)| Record { name, json })
+}
+
+fn number(bytes: &[u8]) -> u64 {
+    bytes.iter().rev().fold(0, |number, byte| number << 8 | u64::from(*byte))
+}
+
+impl<R: ReadAt> Reader<R> {
+    pub fn open(bytes: R) -> Result<Self> {
+        let total = bytes.length()?;
+        let preamble = bytes.read_at(0, total.min(PREAMBLE) as usize)?.into_owned();
+        ensure!(
+            total >= PREAMBLE && preamble.starts_with(MAGIC),
+            "this is not softprov's sw.database"
+        );
+        let [version, length, sum] = [12, 16, 20].map(|at| number(&preamble[at..at + 4]));
+        if version > VERSION.into() {
+            bail!(
+                "sw.database has format version {version}, and this softprov reads up to {VERSION}: upgrade softprov"
+            );
+        }
+        let start = PREAMBLE + length;
+        ensure!(version > 0 && start <= total, DAMAGED);
+        let header = bytes.read_at(PREAMBLE, length as usize)?;
+        ensure!(u64::from(crc32fast::hash(&header)) == sum, DAMAGED);
+        let header: Header = serde_json::from_slice(&header).context(DAMAGED)?;
+        let slots = u64::from(header.buckets) * SLOT;
+        ensure!(header.length == total - start && (1..=header.length).contains(&slots), DAMAGED);
+        Ok(Self { bytes, header, start })
+    }
+
+    fn bucket(&self, bucket: u32) -> Result<Cow<'_, str>> {
+        let slot = self.bytes.read_at(self.start + u64::from(bucket) * SLOT, SLOT as usize)?;
+        let (offset, length) = (number(&slot[..8]), number(&slot[8..12]));
+        ensure!(offset.saturating_add(length) <= self.header.length, DAMAGED);
+        let bytes = self.bytes.read_at(self.start + offset, length as usize)?;
+        ensure!(u64::from(checksum(bucket, &bytes)) == number(&slot[12..]), DAMAGED);
+        Ok(match bytes {
+            Cow::Borrowed(bytes) => str::from_utf8(bytes).context(DAMAGED)?.into(),
+            Cow::Owned(bytes) => String::from_utf8(bytes).context(DAMAGED)?.into(),
+        })
+    }
+
+    /// Shows `visit` every record, in no useful order.
+    pub fn each_record(&self, mut visit: impl FnMut(Record) -> Result<()>) -> Result<()> {
+        (0..self.header.buckets)
+            .try_for_each(|n| records(&self.bucket(n)?).try_for_each(&mut visit))
+    }
+
+    /// Whether this database has the very same record.
+    pub fn holds(&self, record: &Record) -> Result<bool> {
+        let bucket = self.bucket(bucket_of(record.name, self.header.buckets))?;
+        Ok(records(&bucket).any(|own| own.name == record.name && own.json == record.json))
+    }
+
+    pub fn read_all(&self) -> Result<Database> {
+        let mut entries = Vec::new();
+        self.each_record(|record| record.parse().map(|entry| entries.push(entry)))?;
+        Ok(Database { rules: self.header.rules.clone(), entries: entries.into_iter().collect() })
+    }
+}
+
+impl<R: ReadAt> Lookup for Reader<R> {
+    fn rules(&self) -> &Rules {
+        &self.header.rules
+    }
+
+    fn spelled_like(&self, typed: &Name) -> Result<Vec<Found<'_>>> {
+        let bucket = self.bucket(bucket_of(typed, self.header.buckets))?;
+        let alike = records(&bucket).filter(|record| record.name.eq_ignore_ascii_case(typed));
+        alike.map(|record| record.parse().map(|(name, entry)| (name, Cow::Owned(entry)))).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::arbitrary;
+
+    proptest! {
+        #![proptest_config(arbitrary::seeded(200))]
+
+        #[test]
+        fn a_database_reads_back_whole_and_by_name(database in arbitrary::database(arbitrary::ANY_TEXT)) {
+            let bytes = write(&database);
+            let reader = Reader::open(&bytes[..]).unwrap();
+            prop_assert_eq!(&reader.read_all().unwrap(), &database);
+            for name in database.entries.keys().flat_map(|name| [name.clone(), name.first_spelling()]) {
+                prop_assert_eq!(reader.find(&name).unwrap(), database.find(&name).unwrap());
+            }
+        }
+
+        #[test]
+        fn any_flipped_bit_or_lost_tail_is_noticed(
+            database in arbitrary::database(arbitrary::TAME_TEXT),
+            at: prop::sample::Index,
+            bit in 0..8_u8,
+        ) {
+            let mut bytes = write(&database);
+            let at = at.index(bytes.len());
+            prop_assert!(Reader::open(&bytes[..at]).is_err());
+            bytes[at] ^= 1_u8 << bit;
+            prop_assert!(Reader::open(&bytes[..]).and_then(|reader| reader.read_all()).is_err());
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! What both formats share when written: what a legacy reader can be given, and what is left out.
+//!
+//! The old tools split on blanks and hand values to a shell unquoted. So a value is written only
+//! if it is one word in which no shell finds anything but `$NAME`.
+
+use std::collections::BTreeMap;
+
+use crate::model::{Database, Entry, Name, Part, Settings, Value, VarName, depth_first};
+
+/// Something that a target could not express.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Omission {
+    /// None for what belongs to the whole site.
+    pub name: Option<Name>,
+    pub field: String,
+    pub why: String,
+}
+
+/// The entries of a database as a target that ignores case can have them.
+pub struct Expressible<'a> {
+    pub entries: Vec<(&'a Name, &'a Entry)>,
+    pub omissions: Vec<Omission>,
+}
+
+impl<'a> Expressible<'a> {
+    pub fn new(database: &'a Database) -> Self {
+        let mut this = Self { entries: Vec::new(), omissions: Vec::new() };
+        let mut entries = database.entries.iter().peekable();
+        while let Some((name, entry)) = entries.next() {
+            match entries.peek().filter(|(next, _)| next.eq_ignore_ascii_case(name)) {
+                Some((next, _)) => {
+                    this.omit(name, "name", format!("the format ignores case, and gets `{next}`"));
+                }
+                None => this.entries.push((name, entry)),
+            }
+        }
+        this.entries.sort_by_key(|(name, _)| name.is_macro());
+        this.omit_rules(database);
+        this
+    }
+
+    fn omit_rules(&mut self, database: &Database) {
+        let mut omit = |field: &str, why| {
+            self.omissions.push(Omission { name: None, field: field.into(), why });
+        };
+        if database.rules.keep_inherited {
+            omit("keepInherited", "the old tools always replace PATH and MANPATH".into());
+        }
+        for variable in database.rules.accumulate.keys() {
+            let mut setters = database.entries.iter().filter(|(_, entry)| {
+                entry.key().is_some_and(|key| {
+                    key.default.contains_key(variable)
+                        || key.sections.values().any(|own| own.overrides.contains_key(variable))
+                })
+            });
+            if let (Some((a, _)), Some((b, _))) = (setters.next(), setters.next()) {
+                omit(
+                    "accumulate",
+                    format!("the old tools do not join the {variable} of `{a}` and `{b}`"),
+                );
+            }
+        }
+    }
+
+    pub fn omit(&mut self, name: &Name, field: &str, why: impl Into<String>) {
+        self.omissions.push(Omission {
+            name: Some(name.clone()),
+            field: field.into(),
+            why: why.into(),
+        });
+    }
+
+    /// The word for one variable of a key; nothing if none of it can be written.
+    pub fn word(&mut self, key: &Name, variable: &VarName, value: &Value) -> Option<String> {
+        if is_one_word(value) {
+            return Some(value.to_string());
+        }
+        let why = |value: &Value| match value.is_empty() {
+            true => "the old tools have no empty value".into(),
+            false => format!("the old tools would misread `{value}`"),
+        };
+        if !variable.is_search_path() {
+            self.omit(key, &format!("env.{variable}"), why(value));
+            return None;
+        }
+        let (kept, left): (Vec<_>, Vec<_>) = value.elements(':').partition(is_one_word);
+        left.iter().for_each(|element| self.omit(key, &variable.to_lowercase(), why(element)));
+        Some(Value::join(kept, ':').to_string()).filter(|word| !word.is_empty())
+    }
+
+    pub fn words(&mut self, key: &Name, settings: &Settings) -> Fields {
+        let mut word =
+            |(name, value): (&VarName, _)| Some((name.clone(), self.word(key, name, value)?));
+        settings.iter().filter_map(&mut word).collect()
+    }
+
+    /// What was left out, each thing once.
+    pub fn finish(mut self) -> Vec<Omission> {
+        self.omissions.sort();
+        self.omissions.dedup();
+        self.omissions
+    }
+}
+
+pub fn is_one_word(value: &Value) -> bool {
+    let harmless = |c: char| match c.is_ascii() {
+        true => c.is_ascii_alphanumeric() || "/._-+:,=@%".contains(c),
+        false => !c.is_whitespace() && !c.is_control() && c != '\u{feff}',
+    };
+    let text_is_harmless =
+        |part: &Part| !matches!(part, Part::Text(text) if !text.chars().all(harmless));
+    let reads_as_nothing = matches!(value.literal(), Some("" | "-"));
+    value.parts().iter().all(text_is_harmless) && !reads_as_nothing
+}
+
+/// The word for each variable.
+pub type Fields = BTreeMap<VarName, String>;
+
+/// The variables other than PATH and MANPATH, each after those that its word refers to.
+pub fn pairs(fields: &Fields) -> Vec<(&VarName, &String)> {
+    let plain = || fields.iter().filter(|(name, _)| !name.is_search_path());
+    if plain().all(|(_, word)| !word.contains('$')) {
+        return plain().collect();
+    }
+    let referred_to = |(_, word): (&VarName, &String)| {
+        let value: Value = word.parse().unwrap_or_default();
+        let set_here = value.references().filter_map(|to| fields.get_key_value(to));
+        set_here.filter(|(name, _)| !name.is_search_path()).collect::<Vec<_>>()
+    };
+    depth_first(plain(), referred_to, |_| {})
+}

@@ -1,0 +1,121 @@
+//! Several legacy files as one database that has no fault: names once, members known, no cycle.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use super::{File, Written};
+use crate::{
+    diagnostic::{Findings, Place, Source, Suggester},
+    model::{Body, Database, Name, depth_first},
+};
+
+pub struct Merged<'a> {
+    /// The files in the order given, less what others hide.
+    pub files: Vec<(&'a Source, File)>,
+}
+
+/// Within a file the last of a name wins; between files `sw.db` hides `beta.db` hides `auto.db`.
+pub fn merge<'a>(files: Vec<(&'a Source, File)>, findings: &mut Findings) -> Merged<'a> {
+    let mut merged = Merged { files };
+    merged.drop_hidden(findings);
+    merged.settle_members(findings);
+    merged
+}
+
+fn place(source: &Source, written: &Written) -> Place {
+    source.place(written.offset, written.name.len())
+}
+
+impl Merged<'_> {
+    fn entries(&self) -> impl Iterator<Item = (usize, &Source, &Written)> {
+        let files = self.files.iter().enumerate();
+        files.flat_map(|(n, (source, file))| file.entries.iter().map(move |e| (n, *source, e)))
+    }
+
+    pub fn database(&self) -> Database {
+        let entries =
+            self.entries().map(|(.., written)| (written.name.clone(), written.entry.clone()));
+        let mut database = Database { entries: entries.collect(), ..Database::default() };
+        let keys = database.entries.values().filter_map(|entry| entry.key());
+        database.rules.architectures = keys.flat_map(|key| key.sections.keys().cloned()).collect();
+        database
+    }
+
+    fn drop_hidden(&mut self, findings: &mut Findings) {
+        let mut ranked: Vec<_> = self.entries().collect();
+        ranked.sort_by_key(|(file, _, written)| {
+            (written.entry.origin, *file, std::cmp::Reverse(written.offset))
+        });
+        let (mut winners, mut hidden) = (HashMap::new(), HashSet::new());
+        for (file, source, written) in ranked {
+            let first = (source, written);
+            let (by_source, by) =
+                *winners.entry(written.name.to_ascii_lowercase()).or_insert(first);
+            if !std::ptr::eq(by, written) {
+                hidden.insert((file, written.offset));
+                let Place { file: by_file, line, .. } = place(by_source, by);
+                let problem =
+                    format!("`{}` is hidden by `{}` at {by_file}:{line}", written.name, by.name);
+                findings.warning(problem).at(place(source, written)).help("only that one is used");
+            }
+        }
+        for (index, (_, file)) in self.files.iter_mut().enumerate() {
+            // A heading above a hidden entry still belongs to those that follow.
+            let mut orphans = Vec::new();
+            file.entries.retain_mut(|written| {
+                orphans.append(&mut written.comments);
+                let kept = !hidden.contains(&(index, written.offset));
+                if kept {
+                    written.comments = std::mem::take(&mut orphans);
+                }
+                kept
+            });
+            file.closing_comments.splice(..0, orphans);
+        }
+    }
+
+    /// Spells each member as its entry does, and takes out those that are unknown or close a cycle.
+    fn settle_members(&mut self, findings: &mut Findings) {
+        let names = self.entries().map(|(.., written)| written.name.clone());
+        let names: HashMap<_, _> = names.map(|name| (name.to_ascii_lowercase(), name)).collect();
+        let spelling = |member: &Name| names.get(&member.to_ascii_lowercase());
+        let members: BTreeMap<&Name, Vec<&Name>> = self
+            .entries()
+            .filter_map(|(.., written)| Some((spelling(&written.name)?, written.entry.members())))
+            .map(|(name, members)| (name, members.iter().filter_map(spelling).collect()))
+            .collect();
+        let mut cycles = HashMap::new();
+        depth_first(
+            members.keys().copied(),
+            |name| members[name].iter().copied(),
+            |cycle| {
+                cycles.insert((cycle.0[cycle.0.len() - 1], cycle.0[0]), cycle.to_string());
+            },
+        );
+
+        let suggester = Suggester::default();
+        for (source, file) in &mut self.files {
+            for written in file.entries.iter_mut().filter(|written| written.name.is_macro()) {
+                let mut kept = Vec::new();
+                for member in written.entry.members().to_vec() {
+                    let known = spelling(&member);
+                    let why = match known.map(|name| (name, cycles.get(&(&written.name, name)))) {
+                        Some((name, None)) => {
+                            kept.push(name.clone());
+                            continue;
+                        }
+                        Some((_, Some(cycle))) => format!("it closes the cycle {cycle}"),
+                        None => "nothing has that name".into(),
+                    };
+                    let finding = findings
+                        .warning(format!("`{member}` was left out of `{}`: {why}", written.name));
+                    let near = || suggester.suggest(&member, names.values().map(|name| &**name));
+                    finding
+                        .at(place(source, written))
+                        .suggest(known.is_none().then(near).flatten());
+                    written.comments.push(format!(" `{member}` was left out: {why}."));
+                }
+                written.entry.body = Body::Macro(kept);
+            }
+        }
+    }
+}

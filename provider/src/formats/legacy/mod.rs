@@ -1,0 +1,64 @@
+//! The databases of the Soft system: `software-env.db` of 1994, and Argonne's `sw.db`.
+
+mod express;
+mod fields;
+mod merge;
+pub mod software_env;
+pub mod sw;
+
+use std::path::Path;
+
+use crate::{
+    diagnostic::{Findings, Source},
+    model::{Database, Entry, Name, Origin, Target},
+};
+pub use express::{Expressible, Omission};
+pub use merge::merge;
+
+/// An entry as a legacy file has it.
+#[derive(Debug)]
+pub struct Written {
+    pub name: Name,
+    pub entry: Entry,
+    /// Where its name stands in the file.
+    pub offset: usize,
+    /// The comments above and inside it, without their `#`.
+    pub comments: Vec<String>,
+}
+
+#[derive(Debug, Default)]
+pub struct File {
+    pub entries: Vec<Written>,
+    /// The comments after the last entry.
+    pub closing_comments: Vec<String>,
+}
+
+impl File {
+    /// The entries of a database, which have no comments.
+    pub fn of(database: &Database) -> Self {
+        let entries = database.entries.clone().into_iter().enumerate();
+        let written =
+            |(offset, (name, entry))| Written { name, entry, offset, comments: Vec::new() };
+        Self { entries: entries.map(written).collect(), closing_comments: Vec::new() }
+    }
+}
+
+/// The format of a file, by its content.
+pub fn target_of(source: &Source) -> Target {
+    if sw::recognises(&source.text) { Target::Sw } else { Target::SoftwareEnv }
+}
+
+/// Reads any of the formats. `beta.db` and `auto.db` are known by name.
+pub fn read(source: &Source, findings: &mut Findings) -> File {
+    let mut file = match target_of(source) {
+        Target::Sw => sw::read(source, findings),
+        Target::SoftwareEnv => software_env::read(source, findings),
+    };
+    let name = Path::new(&source.name).file_name().unwrap_or_default();
+    let origin = Origin::ALL.into_iter().find(|origin| name.eq_ignore_ascii_case(origin.file()));
+    file.entries.iter_mut().for_each(|written| written.entry.origin = origin.unwrap_or_default());
+    file
+}
+
+#[cfg(test)]
+mod tests;

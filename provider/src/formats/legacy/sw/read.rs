@@ -1,0 +1,143 @@
+//! Reading `sw.db`. After a broken entry the reader goes on with the next.
+
+use std::iter::Peekable;
+
+use super::tokens::{Kind, Token, tokens};
+use crate::{
+    diagnostic::{Findings, Source},
+    formats::legacy::{File, Written, fields::Words},
+    model::{Arch, Body, Entry, Key},
+};
+
+const ENTRY: &str = "an entry is `(name) \"description\" { [] PATH MANPATH NAME value... }`";
+
+/// Whether the first entry is of this format and not of `software-env.db`.
+pub fn recognises(text: &str) -> bool {
+    let mut after_name = tokens(text).skip_while(|token| token.kind != Kind::Name).skip(1);
+    let next = after_name.find(|token| token.kind != Kind::Comment);
+    next.is_none_or(|token| token.text.starts_with(['"', '{', '[']))
+}
+
+struct Reader<'a, I: Iterator> {
+    tokens: Peekable<I>,
+    words: Words<'a>,
+    comments: Vec<String>,
+}
+
+pub fn read(source: &Source, findings: &mut Findings) -> File {
+    let (tokens, words) = (tokens(&source.text).peekable(), Words { source, findings });
+    let mut reader = Reader { tokens, words, comments: Vec::new() };
+    let mut entries = Vec::new();
+    while let Some(token) = reader.next_if(|_| true) {
+        match reader.entry(token) {
+            Some(written) => entries.push(written),
+            None => while reader.next_if(|kind| kind != Kind::Name).is_some() {},
+        }
+    }
+    File { entries, closing_comments: reader.comments }
+}
+
+impl<'a, I: Iterator<Item = Token<'a>>> Reader<'a, I> {
+    fn next_if(&mut self, wanted: impl Fn(Kind) -> bool) -> Option<Token<'a>> {
+        while let Some(comment) = self.tokens.next_if(|token| token.kind == Kind::Comment) {
+            self.comments.push(comment.text[1..].to_owned());
+            if self.after(comment).strip_prefix('\n').is_some_and(|next| next.starts_with('\n')) {
+                self.comments.push(String::new());
+            }
+        }
+        self.tokens.next_if(|token| wanted(token.kind))
+    }
+
+    fn after(&self, token: Token) -> &'a str {
+        let source = self.words.source;
+        &source.text[source.offset_of(token.text) + token.text.len()..]
+    }
+
+    fn unexpected(&mut self, token: Token, expected: &str) {
+        let problem = match token.kind {
+            Kind::Unclosed => format!("this {} is not closed on its line", &token.text[..1]),
+            _ => format!("expected {expected}, but found `{}`", token.text),
+        };
+        self.words.error(token.text, problem, ENTRY);
+    }
+
+    /// Takes a token that the entry `of` needs.
+    fn expect(&mut self, kind: Kind, expected: &str, of: Token) -> Option<Token<'a>> {
+        let token = self.next_if(|next| next == kind);
+        match self.tokens.peek().copied().filter(|next| next.kind != Kind::Name) {
+            _ if token.is_some() => {}
+            Some(other) => self.unexpected(other, expected),
+            None => self.words.error(
+                of.text,
+                format!("the entry {} lacks its {expected}", of.text),
+                ENTRY,
+            ),
+        }
+        token
+    }
+
+    fn entry(&mut self, start: Token<'a>) -> Option<Written> {
+        if start.kind != Kind::Name {
+            self.unexpected(start, "`(name)`");
+            return None;
+        }
+        let name = self.words.name(start.inner().trim())?;
+        let description = self.next_if(|kind| kind == Kind::Description);
+        self.expect(Kind::Open, "`{`", start)?;
+        let body = match name.is_macro() {
+            true => {
+                Body::Macro(self.fields().iter().filter_map(|word| self.words.name(word)).collect())
+            }
+            false => Body::Key(self.key()),
+        };
+        let close = self.expect(Kind::Close, "closing `}`", start)?;
+        if self.after(close).trim_start_matches([' ', '\t']).starts_with('#') {
+            self.comments.extend(self.tokens.next().map(|comment| comment.text[1..].to_owned()));
+        }
+        let description =
+            description.map(|token| token.inner().trim().to_owned()).unwrap_or_default();
+        Some(Written {
+            name,
+            entry: Entry { description, ..Entry::new(body) },
+            offset: self.words.source.offset_of(start.inner()),
+            comments: std::mem::take(&mut self.comments),
+        })
+    }
+
+    fn fields(&mut self) -> Vec<&'a str> {
+        let mut fields = Vec::new();
+        while let Some(Token { text, .. }) = self.next_if(|kind| kind == Kind::Word) {
+            match text {
+                "\\" => {
+                    self.words.warning(text, "this format has no \\ to join lines", "it is ignored")
+                }
+                _ => fields.push(text),
+            }
+        }
+        fields
+    }
+
+    fn key(&mut self) -> Key {
+        let (mut default, mut sections) = (None, std::collections::BTreeMap::new());
+        while let Some(selector) = self.next_if(|kind| kind == Kind::Selector) {
+            let fields = self.fields();
+            let mut repeated = false;
+            if selector.inner().trim().is_empty() {
+                repeated = default.replace(self.words.default(&fields)).is_some();
+            } else {
+                let section = self.words.section(&fields);
+                for word in selector.inner().split('|').map(str::trim) {
+                    let Some(arch) = self.words.valid::<Arch>(word, word.parse()) else { continue };
+                    repeated |= sections.insert(arch, section.clone()).is_some();
+                }
+            }
+            if repeated {
+                let problem = format!("{} repeats an earlier section of this key", selector.text);
+                self.words.warning(selector.text, problem, "the last is used");
+            }
+        }
+        let mut key = Key { default: default.unwrap_or_default(), ..Key::default() };
+        sections.into_iter().for_each(|(arch, section)| key.set_section(arch, section));
+        key
+    }
+}

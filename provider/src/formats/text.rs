@@ -1,0 +1,143 @@
+//! From a file as people save it to clean text. Every reader of typed input starts here.
+
+use crate::diagnostic::{Findings, Source};
+
+/// The largest site file or legacy database. A site of 250,000 keys takes about 60 MiB.
+pub const LARGEST: u64 = 512 * crate::disk::MIB;
+
+/// Gives UTF-8 with `\n` line ends and no byte-order mark, or says why it cannot.
+pub fn decode(name: &str, bytes: Vec<u8>, findings: &mut Findings) -> Option<Source> {
+    let (mut text, guessed_line) = match wide_encoding(&bytes) {
+        None => narrow(bytes),
+        Some((width, big_endian)) => match wide(&bytes, width, big_endian) {
+            Some(text) => (text, None),
+            None => {
+                let problem = format!("{name} is not text, or is damaged UTF-{}", width * 8);
+                findings.error(problem).help("save it as UTF-8");
+                return None;
+            }
+        },
+    };
+    if text.contains('\r') {
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
+    }
+    // Files that were joined with `cat` have marks at the start of later lines too.
+    if text.contains('\u{feff}') {
+        text = text.trim_start_matches('\u{feff}').replace("\n\u{feff}", "\n");
+    }
+    text.truncate(text.trim_end_matches('\u{1a}').len());
+    let source = Source::new(name, text);
+
+    if let Some(at) = source.text.find('\0') {
+        findings.error("this is not a text file: it has a NUL byte").at(source.place(at, 1));
+        return None;
+    }
+    if let Some(marker) = conflict_marker(&source.text) {
+        let finding = findings.error("a merge conflict was left in this file");
+        finding.at(source.place_of(marker)).help("keep one side, and delete the marker lines");
+        return None;
+    }
+    if let Some(line) = guessed_line.and_then(|index| source.text.lines().nth(index)) {
+        let finding = findings.warning("this file is not UTF-8, and was read as Latin-1");
+        finding.at(source.place_of(line)).help("check its accented letters, and save it as UTF-8");
+    }
+    Some(source)
+}
+
+fn conflict_marker(text: &str) -> Option<&str> {
+    let is_marker =
+        |line: &&str| ["<<<<<<<", ">>>>>>>"].contains(&line.split(' ').next().unwrap_or(""));
+    (text.contains("<<<<<<<") || text.contains(">>>>>>>")).then(|| text.lines().find(is_marker))?
+}
+
+/// The width and byte order of UTF-16 or UTF-32, by its mark or by the zeros beside ASCII.
+fn wide_encoding(bytes: &[u8]) -> Option<(usize, bool)> {
+    match bytes {
+        [0xff, 0xfe, 0, 0, ..] => Some((4, false)),
+        [0, 0, 0xfe, 0xff, ..] => Some((4, true)),
+        [0xff, 0xfe, ..] | [1..=255, 0, 1..=255, 0, ..] => Some((2, false)),
+        [0xfe, 0xff, ..] | [0, 1..=255, 0, 1..=255, ..] => Some((2, true)),
+        _ => None,
+    }
+}
+
+fn wide(bytes: &[u8], width: usize, big_endian: bool) -> Option<String> {
+    let shift = |unit: u32, byte: &u8| unit << 8 | u32::from(*byte);
+    let units = bytes.chunks(width).map(|unit| match big_endian {
+        true => unit.iter().fold(0, shift),
+        false => unit.iter().rev().fold(0, shift),
+    });
+    match width {
+        _ if !bytes.len().is_multiple_of(width) => None,
+        2 => char::decode_utf16(units.map(|unit| unit as u16)).map(Result::ok).collect(),
+        _ => units.map(char::from_u32).collect(),
+    }
+}
+
+/// UTF-8, with Latin-1 for the lines that are not; and the first line where that guess reaches
+/// beyond a comment.
+fn narrow(bytes: Vec<u8>) -> (String, Option<usize>) {
+    let bytes = match String::from_utf8(bytes) {
+        Ok(text) => return (text, None),
+        Err(error) => error.into_bytes(),
+    };
+    let (mut text, mut guessed) = (String::new(), None);
+    let lines =
+        bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&bytes).split_inclusive(|b| *b == b'\n');
+    for (index, line) in lines.enumerate() {
+        match str::from_utf8(line) {
+            Ok(line) => text.push_str(line),
+            Err(error) => {
+                if !line[..error.valid_up_to()].contains(&b'#') {
+                    guessed.get_or_insert(index);
+                }
+                text.extend(line.iter().map(|byte| char::from(*byte)));
+            }
+        }
+    }
+    (text, guessed)
+}
+
+/// A line's words, and the comment that a word starting with `#` begins.
+pub fn split_comment(line: &str) -> (&str, Option<&str>) {
+    let starts_word = |at: &usize| line[..*at].chars().next_back().is_none_or(char::is_whitespace);
+    match line.match_indices('#').map(|(at, _)| at).find(starts_word) {
+        Some(at) => (&line[..at], Some(&line[at + 1..])),
+        None => (line, None),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(bytes: &[u8]) -> (Option<String>, Vec<String>) {
+        let mut findings = Findings::default();
+        let text = decode("f", bytes.to_vec(), &mut findings).map(|source| source.text);
+        (text, findings.iter().map(|finding| finding.one_line()).collect())
+    }
+
+    #[test]
+    fn every_usual_encoding_reads_the_same() {
+        let clean = "a: b\n# é\n";
+        let marked = format!("\u{feff}{}", clean.replace('\n', "\r\n"));
+        let variants: [Vec<u8>; 6] = [
+            marked.clone().into(),
+            marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            clean.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            marked.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
+            clean.replace('\n', "\r").into(),
+            b"a: b\n# \xe9\n\x1a".to_vec(),
+        ];
+        for bytes in variants {
+            assert_eq!(read(&bytes), (Some(clean.into()), vec![]));
+        }
+    }
+
+    #[test]
+    fn what_cannot_be_read_for_certain_is_named() {
+        assert!(read(b"a\n/caf\xe9/bin\n").1[0].starts_with("f:2: this file is not UTF-8"));
+        assert!(read(b"a\n<<<<<<< HEAD\n").1[0].starts_with("f:2: a merge conflict"));
+        assert!(read(b"\x7fELF\x02\x01\0").1[0].contains("not a text file"));
+    }
+}

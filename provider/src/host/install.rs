@@ -1,0 +1,192 @@
+//! The installer: verify, check, switch in one step, report.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+
+use super::{
+    Machine, check,
+    root::{CURRENT, FILES, RELEASES, Root, STAGES, State, Unpacked},
+    unpack::{date_files, unpack},
+};
+use crate::{
+    disk,
+    formats::database,
+    model::{
+        Arch, Deployment, Fleet, Head, Host, HostName, Manifest, Outcome, Report, Stage, Time,
+    },
+    store::{Pins, Reader, Signed},
+};
+
+/// How many releases that a host has run it keeps, so that a rollback needs no download.
+const KEPT_RELEASES: usize = 4;
+/// A report stays small however much is wrong.
+const MOST_FAILURES: usize = 20;
+
+/// A head, as offered to one host.
+pub struct Offer<'a> {
+    pub head: &'a Signed<Head>,
+    pub fleet: &'a Fleet,
+    pub name: &'a HostName,
+    pub host: &'a Host,
+    pub store: &'a Reader<'a>,
+}
+
+/// Brings the host at `root` to the head. Whatever goes wrong is in the report, and leaves the host
+/// with a whole release.
+pub fn install(root: &Path, offer: &Offer) -> Report {
+    let mut installer =
+        Installer { root: Root(root.to_owned()), offer, arch: None, notes: Vec::new() };
+    let outcome = installer.run().unwrap_or_else(|error| Outcome::Error(format!("{error:#}")));
+    Report {
+        site: offer.head.site.clone(),
+        host: offer.name.clone(),
+        arch: installer.arch.or_else(|| offer.host.arch.clone()),
+        serial: offer.head.serial,
+        offered: offer.head.stage(&offer.host.stage).ok().and_then(Stage::release),
+        running: installer.root.current().map(|current| current.release),
+        since: installer.root.since(),
+        outcome,
+        notes: installer.notes,
+        time: Time::now(),
+    }
+}
+
+struct Installer<'a> {
+    root: Root,
+    offer: &'a Offer<'a>,
+    arch: Option<Arch>,
+    notes: Vec<String>,
+}
+
+impl Installer<'_> {
+    fn run(&mut self) -> Result<Outcome> {
+        let (root, Offer { head, host, fleet, store, .. }) = (self.root.clone(), self.offer);
+        let current = root.join(CURRENT);
+        let in_the_way = current.symlink_metadata().is_ok() && root.current().is_none();
+        ensure!(!in_the_way, "{} is not softprov's: move it away", current.display());
+        [RELEASES, STAGES]
+            .iter()
+            .try_for_each(|folder| disk::create_public_dir(&root.join(folder)))?;
+        let _lock = disk::lock(&root.0)?;
+        ["", RELEASES, STAGES].iter().try_for_each(|folder| disk::sweep(&root.join(folder)))?;
+
+        let mut state =
+            root.state()?.unwrap_or_else(|| State { pins: Pins::of(head), recent: Vec::new() });
+        state.pins.admit(head, store, Time::now()).context("the host refuses the head")?;
+        state.pins = Pins::of(head);
+        root.save(&state)?;
+
+        let arch = host.arch.clone().map_or_else(|| Machine::this().arch(&fleet.matches), Ok)?;
+        self.arch = Some(arch.clone());
+        let outcome = self.switch(head.stage(&host.stage)?.deployment.as_ref(), &arch);
+        for stage in &head.stages {
+            if let Err(error) = self.link_stage(stage, &arch) {
+                self.notes.push(format!("the release of {} is not here: {error:#}", stage.name));
+            }
+        }
+        if let Err(error) = self.tidy(state) {
+            self.notes.push(format!("{error:#}"));
+        }
+        outcome
+    }
+
+    fn unpack(&mut self, unpacked: &Unpacked) -> Result<()> {
+        let repaired = unpack(&self.root, unpacked, self.offer.store)?;
+        let release = unpacked.release.short();
+        self.notes
+            .extend(repaired.iter().map(|file| format!("repaired {file} of release {release}")));
+        Ok(())
+    }
+
+    /// Makes the release of the host's own stage current, if its checks allow.
+    fn switch(&mut self, deployment: Option<&Deployment>, arch: &Arch) -> Result<Outcome> {
+        let link = self.root.join(CURRENT);
+        let Some(deployment) = deployment else {
+            return disk::remove(&link).map(|()| Outcome::Healthy);
+        };
+        let (current, next) =
+            (self.root.current(), Unpacked { release: deployment.release, arch: arch.clone() });
+        self.unpack(&next)?;
+        if current.as_ref() == Some(&next) {
+            return Ok(Outcome::Healthy);
+        }
+        if !deployment.restored {
+            let failures = self.check(current.as_ref(), &next)?;
+            if !failures.is_empty() {
+                return Ok(Outcome::Failed(failures));
+            }
+        }
+        date_files(&self.root, current.as_ref(), &next)?;
+        disk::relink(&link, &[RELEASES, &next.folder(), FILES].iter().collect::<PathBuf>())?;
+        Ok(Outcome::Healthy)
+    }
+
+    fn check(&self, current: Option<&Unpacked>, next: &Unpacked) -> Result<Vec<String>> {
+        let read = |unpacked| {
+            disk::read(&self.root.file(unpacked, Manifest::DATABASE), u64::from(u32::MAX))
+        };
+        let present = current
+            .filter(|current| current.arch == next.arch)
+            .and_then(|current| read(current).ok());
+        let present = present.as_deref().and_then(|bytes| database::Reader::open(bytes).ok());
+        let mut failures = check::failures(
+            present.as_ref(),
+            &database::Reader::open(&read(next)?[..])?,
+            &next.arch,
+        )?;
+        if failures.len() > MOST_FAILURES {
+            let more = failures.drain(MOST_FAILURES..).count();
+            failures.push(format!("and {more} more"));
+        }
+        failures.iter_mut().for_each(|failure| failure.truncate(failure.floor_char_boundary(1000)));
+        Ok(failures)
+    }
+
+    /// Gives the users who ask for a stage its release. The host's own follows `current`.
+    fn link_stage(&mut self, stage: &Stage, arch: &Arch) -> Result<()> {
+        let link = self.root.join(STAGES).join(&*stage.name);
+        let Some(release) = stage.release() else { return disk::remove(&link) };
+        if stage.name == self.offer.host.stage {
+            return disk::relink(&link, &["..", CURRENT, ".."].iter().collect::<PathBuf>());
+        }
+        let unpacked = Unpacked { release, arch: arch.clone() };
+        // Left alone, the link could lead to a release that was rolled back.
+        self.unpack(&unpacked).or_else(|error| disk::remove(&link).and(Err(error)))?;
+        disk::relink(&link, &["..", RELEASES, &unpacked.folder()].iter().collect::<PathBuf>())
+    }
+
+    /// Removes the stages that are no more, and the releases that nothing needs.
+    fn tidy(&self, mut state: State) -> Result<()> {
+        let (root, head) = (&self.root, self.offer.head);
+        let current = root.current().map(|current| current.folder());
+        let is_rejected = |folder: &str| {
+            Unpacked::in_folder(folder).is_none_or(|it| head.rejected.contains(&it.release))
+        };
+        state.recent.retain(|folder| Some(folder) != current.as_ref() && !is_rejected(folder));
+        state.recent.splice(..0, current);
+        state.recent.truncate(KEPT_RELEASES);
+        root.save(&state)?;
+
+        let mut needed = state.recent;
+        for name in disk::list(&root.join(STAGES))? {
+            let link = root.join(STAGES).join(&name);
+            match head.stage(&name) {
+                Ok(_) => needed.extend(root.linked(&link).map(|linked| linked.folder())),
+                Err(_) if link.is_symlink() => disk::remove(&link)?,
+                Err(_) => {}
+            }
+        }
+        // One that failed its checks stays, so that checking it again needs no download.
+        let offered = head.stage(&self.offer.host.stage)?.release();
+        for folder in
+            disk::list(&root.join(RELEASES))?.iter().filter(|folder| !needed.contains(folder))
+        {
+            if Unpacked::in_folder(folder).is_some_and(|unpacked| Some(unpacked.release) != offered)
+            {
+                disk::remove(&root.join(RELEASES).join(folder))?;
+            }
+        }
+        Ok(())
+    }
+}

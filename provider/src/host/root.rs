@@ -1,0 +1,105 @@
+//! A host's ROOT: where each thing lies, and which releases are there. `docs/rollout.md` has the map.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    disk::{self, MIB, Readers},
+    model::{Arch, Digest, Manifest, Stored, Time},
+    store::Pins,
+};
+
+pub const RELEASES: &str = "releases";
+pub const STAGES: &str = "stages";
+pub const CURRENT: &str = "current";
+pub const FILES: &str = "files";
+pub const MANIFEST: &str = "manifest.json";
+const STATE: &str = "host.json";
+
+#[derive(Debug, Clone)]
+pub struct Root(pub PathBuf);
+
+/// What a host remembers between installs.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct State {
+    pub pins: Pins,
+    /// The folders of the releases that it ran last, newest first.
+    pub recent: Vec<String>,
+}
+
+impl Stored for State {
+    const WHAT: &'static str = "host's state";
+}
+
+/// A release as unpacked for one architecture.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Unpacked {
+    pub release: Digest,
+    pub arch: Arch,
+}
+
+impl Unpacked {
+    pub fn folder(&self) -> String {
+        format!("{}.{}", self.release, self.arch)
+    }
+
+    pub fn in_folder(name: &str) -> Option<Self> {
+        let (release, arch) = name.split_once('.')?;
+        Some(Self { release: release.parse().ok()?, arch: arch.parse().ok()? })
+    }
+}
+
+impl Root {
+    pub fn join(&self, path: impl AsRef<Path>) -> PathBuf {
+        self.0.join(path)
+    }
+
+    pub fn folder(&self, unpacked: &Unpacked) -> PathBuf {
+        self.join(RELEASES).join(unpacked.folder())
+    }
+
+    pub fn file(&self, unpacked: &Unpacked, path: &str) -> PathBuf {
+        self.folder(unpacked).join(FILES).join(path)
+    }
+
+    /// The release that a link under ROOT leads to.
+    pub fn linked(&self, link: &Path) -> Option<Unpacked> {
+        let target = fs::read_link(link).ok()?;
+        target.iter().find_map(|part| Unpacked::in_folder(part.to_str()?))
+    }
+
+    pub fn current(&self) -> Option<Unpacked> {
+        self.linked(&self.join(CURRENT))
+    }
+
+    /// When the host switched to its current release.
+    pub fn since(&self) -> Option<Time> {
+        self.join(CURRENT).symlink_metadata().ok()?.modified().ok().map(Time::from)
+    }
+
+    /// The manifest of a release that is here, if it is whole.
+    pub fn manifest(&self, unpacked: &Unpacked) -> Option<Vec<u8>> {
+        let bytes = disk::read(&self.folder(unpacked).join(MANIFEST), 512 * MIB).ok()?;
+        (Digest::of(&bytes) == unpacked.release).then_some(bytes)
+    }
+
+    pub fn parsed_manifest(&self, unpacked: &Unpacked) -> Option<Manifest> {
+        Manifest::from_bytes(&self.manifest(unpacked)?).ok()
+    }
+
+    pub fn state(&self) -> Result<Option<State>> {
+        let path = self.join(STATE);
+        let state =
+            disk::read_if_present(&path, MIB)?.map(|bytes| State::from_bytes(&bytes)).transpose();
+        state.with_context(|| format!("cannot use {}", path.display()))
+    }
+
+    pub fn save(&self, state: &State) -> Result<()> {
+        disk::update(&self.join(STATE), &state.to_bytes(), Readers::Everyone)
+    }
+}

@@ -1,0 +1,108 @@
+//! Putting a release's files on a host, verified, where nothing reads them yet.
+
+use std::{
+    fs::{self, File},
+    path::Path,
+    time::{Duration, SystemTime},
+};
+
+use anyhow::{Context, Result, ensure};
+
+use super::root::{FILES, MANIFEST, RELEASES, Root, Unpacked};
+use crate::{
+    disk::{self, Readers},
+    formats::database,
+    model::{Blob, Manifest, Stored},
+    store::Reader,
+};
+
+/// Each file by whose mtime the old tools decide to rebuild caches, with the files that it speaks for.
+const TRIGGERS: [(&str, &[&str]); 2] =
+    [("sw.db", &["sw.db", "auto.db"]), ("software-env.db", &["software-env.db"])];
+
+/// Makes the release whole on the host, and gives back the files of it that had to be repaired.
+pub fn unpack(root: &Root, unpacked: &Unpacked, store: &Reader) -> Result<Vec<String>> {
+    let bytes = match root.manifest(unpacked) {
+        Some(bytes) => bytes,
+        None => store.record(unpacked.release)?.to_vec(),
+    };
+    let (manifest, arch) = (Manifest::from_bytes(&bytes)?, &unpacked.arch);
+    let release = unpacked.release.short();
+    ensure!(
+        manifest.architectures.contains_key(arch),
+        "release {release} has no architecture `{arch}`"
+    );
+
+    let folder = root.folder(unpacked);
+    let is_new = !folder.exists();
+    let building = if is_new { disk::unfinished_beside(&folder) } else { folder.clone() };
+    let mut written = Vec::new();
+    let mut write = || {
+        for (name, blob) in manifest.files_on(arch) {
+            let path = building.join(FILES).join(name);
+            if read_verified(&path, blob).is_none() {
+                obtain(root, name, blob, store, &path)?;
+                written.push(name.to_owned());
+            }
+        }
+        disk::create_public_dir(&building)?;
+        disk::update(&building.join(MANIFEST), &bytes, Readers::Everyone)
+    };
+    let result = write();
+    if !is_new {
+        return result.map(|()| written);
+    }
+    if let Err(error) = result {
+        // On a full disk, half a release must not keep the space.
+        disk::remove(&building)?;
+        return Err(error);
+    }
+    fs::rename(&building, &folder)
+        .and_then(|()| disk::sync_parent(&folder))
+        .with_context(|| format!("cannot create {}", folder.display()))?;
+    Ok(Vec::new())
+}
+
+fn read_verified(path: &Path, blob: Blob) -> Option<Vec<u8>> {
+    disk::read(path, blob.size).ok().filter(|bytes| Blob::of(bytes) == blob)
+}
+
+/// Writes one file, from another release on the host if one has it.
+fn obtain(root: &Root, name: &str, blob: Blob, store: &Reader, to: &Path) -> Result<()> {
+    let here = disk::list(&root.join(RELEASES))?;
+    let mut here = here.iter().filter_map(|folder| Unpacked::in_folder(folder));
+    let bytes = match here.find_map(|other| read_verified(&root.file(&other, name), blob)) {
+        Some(bytes) => bytes.into(),
+        None => store.blob(blob.digest, blob.size)?,
+    };
+    if name == Manifest::DATABASE {
+        database::Reader::open(&bytes[..])?;
+    }
+    to.parent().map_or(Ok(()), disk::create_public_dir)?;
+    disk::replace(to, &bytes, Readers::Everyone)
+}
+
+/// Dates the files of `next` so that, on the switch, the old tools see a change exactly where there is one.
+pub fn date_files(root: &Root, current: Option<&Unpacked>, next: &Unpacked) -> Result<()> {
+    let manifest_of = |unpacked| root.parsed_manifest(unpacked).unwrap_or_default();
+    let (before, after) = (current.map(manifest_of).unwrap_or_default(), manifest_of(next));
+    let before = current.map(|current| before.files_on(&current.arch)).unwrap_or_default();
+    let after = after.files_on(&next.arch);
+    for name in after.keys() {
+        let trigger = TRIGGERS.iter().find(|(trigger, _)| trigger == name);
+        let speaks_for = trigger.map_or(std::slice::from_ref(name), |(_, files)| files);
+        let same = speaks_for.iter().all(|file| before.get(file) == after.get(file));
+        let was =
+            current.and_then(|current| root.file(current, name).metadata().ok()?.modified().ok());
+        let mtime = match was {
+            Some(was) if same => was,
+            // The old tools compare whole seconds.
+            Some(was) if trigger.is_some() => SystemTime::now().max(was + Duration::from_secs(1)),
+            _ => SystemTime::now(),
+        };
+        let path = root.file(next, name);
+        let dated = File::open(&path).and_then(|file| file.set_modified(mtime));
+        dated.with_context(|| format!("cannot set the time of {}", path.display()))?;
+    }
+    Ok(())
+}

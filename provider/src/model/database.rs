@@ -1,0 +1,125 @@
+//! All the keys and macros of a release, and how a name is looked up among them.
+
+use std::{
+    borrow::Cow,
+    collections::{BTreeMap, BTreeSet},
+};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Arch, Entry, Name, VarName};
+
+/// What holds for every key of a site.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct Rules {
+    pub architectures: BTreeSet<Arch>,
+    /// The variables that are joined like PATH and MANPATH, each with its separator.
+    pub accumulate: BTreeMap<VarName, Separator>,
+    pub keep_inherited: bool,
+}
+
+/// What joins a list: one of the few characters that every shell's script is tested with.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Separator(char);
+
+impl Default for Separator {
+    fn default() -> Self {
+        Self(':')
+    }
+}
+
+impl std::str::FromStr for Separator {
+    type Err = super::Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let separator = text.parse().ok().filter(|c| ":;,| ".contains(*c)).map(Self);
+        separator.ok_or_else(|| Self::Err::new(text, "separator", "use one of : ; , | or a blank"))
+    }
+}
+
+impl std::fmt::Display for Separator {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+stored_as_text!(Separator);
+
+impl Rules {
+    /// What joins the variable, if it is a list.
+    pub fn separator(&self, name: &VarName) -> Option<char> {
+        if name.is_search_path() { Some(':') } else { self.accumulate.get(name).map(|by| by.0) }
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Database {
+    pub rules: Rules,
+    pub entries: BTreeMap<Name, Entry>,
+}
+
+/// An entry under the name that the site gave it.
+pub type Found<'a> = (Name, Cow<'a, Entry>);
+
+/// A database in memory, or one on disk of which only the entries asked for are read.
+pub trait Lookup {
+    fn rules(&self) -> &Rules;
+
+    /// The entries whose names are `typed` if case is ignored.
+    fn spelled_like(&self, typed: &Name) -> anyhow::Result<Vec<Found<'_>>>;
+
+    /// Looks a name up as typed, then ignoring case if that leaves one.
+    fn find(&self, typed: &Name) -> anyhow::Result<Option<Found<'_>>> {
+        Ok(meant(typed, self.spelled_like(typed)?, |(name, _)| name))
+    }
+}
+
+fn meant<T>(typed: &Name, mut spellings: Vec<T>, name: impl Fn(&T) -> &Name) -> Option<T> {
+    if spellings.len() > 1 {
+        spellings.retain(|spelling| name(spelling) == typed);
+    }
+    spellings.pop()
+}
+
+impl Database {
+    /// The entries whose names are `typed` if case is ignored, in order.
+    pub fn spellings(&self, typed: &Name) -> impl Iterator<Item = (&Name, &Entry)> {
+        let from = self.entries.range(typed.first_spelling()..);
+        from.take_while(|(name, _)| name.eq_ignore_ascii_case(typed))
+    }
+
+    /// The site's own spelling of a name, by the rule of [`Lookup::find`].
+    pub fn spelling(&self, typed: &Name) -> Option<&Name> {
+        meant(typed, self.spellings(typed).map(|(name, _)| name).collect(), |name| name)
+    }
+
+    pub fn names(&self) -> impl ExactSizeIterator<Item = &str> {
+        self.entries.keys().map(|name| &**name)
+    }
+
+    pub fn macros(&self) -> impl Iterator<Item = (&Name, &[Name])> {
+        let macros = self.entries.iter().filter(|(name, _)| name.is_macro());
+        macros.map(|(name, entry)| (name, entry.members()))
+    }
+
+    /// How many keys and macros there are, in words.
+    pub fn census(&self) -> String {
+        use crate::diagnostic::counted;
+        let macros = self.macros().count();
+        format!("{}, {}", counted(self.entries.len() - macros, "key"), counted(macros, "macro"))
+    }
+}
+
+impl Lookup for Database {
+    fn rules(&self) -> &Rules {
+        &self.rules
+    }
+
+    fn spelled_like(&self, typed: &Name) -> anyhow::Result<Vec<Found<'_>>> {
+        Ok(self
+            .spellings(typed)
+            .map(|(name, entry)| (name.clone(), Cow::Borrowed(entry)))
+            .collect())
+    }
+}

@@ -1,0 +1,145 @@
+//! The hosts of a site, and what a gate asks of them.
+
+use std::{collections::BTreeMap, fmt, str::FromStr};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Arch, HostName, Invalid, Span, StageName, Stored, is_default};
+
+/// The hosts. The head names this by its digest, and so stays small however many there are.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Fleet {
+    /// How a host without an `arch` recognises its own.
+    pub matches: BTreeMap<Arch, Match>,
+    pub hosts: BTreeMap<HostName, Host>,
+}
+
+impl Stored for Fleet {
+    const WHAT: &'static str = "list of hosts";
+}
+
+impl Fleet {
+    pub fn of_stage<'a>(
+        &'a self,
+        stage: &'a StageName,
+    ) -> impl Iterator<Item = (&'a HostName, &'a Host)> {
+        self.hosts.iter().filter(move |(_, host)| host.stage == *stage)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Host {
+    /// Its own stage: the first that selects it.
+    pub stage: StageName,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub arch: Option<Arch>,
+    pub reach: Reach,
+}
+
+/// How a release gets to a host.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Reach {
+    /// Pushed into this ROOT, which if relative starts at the site's folder.
+    Dir(String),
+}
+
+impl fmt::Display for Reach {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Dir(dir) => write!(f, "dir {dir}"),
+        }
+    }
+}
+
+/// Globs for what a host says of itself.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Match {
+    pub os: Option<String>,
+    pub machine: Option<String>,
+    pub release: Option<String>,
+    pub distribution: Option<String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Gate {
+    pub min_healthy: Amount,
+    pub max_failed: Amount,
+    pub soak: Span,
+    pub timeout: Span,
+    pub every_arch: bool,
+}
+
+impl Default for Gate {
+    fn default() -> Self {
+        Self {
+            min_healthy: Amount::Percent(100),
+            max_failed: Amount::Count(0),
+            soak: Span::default(),
+            timeout: Span::minutes(15),
+            every_arch: true,
+        }
+    }
+}
+
+impl Gate {
+    /// How many of `hosts` must be healthy. Silence is never health, so at least one.
+    pub fn needed(&self, hosts: usize) -> usize {
+        self.min_healthy.hundredths_of(hosts).div_ceil(100).max(1)
+    }
+
+    /// How many of `hosts` may fail.
+    pub fn tolerated(&self, hosts: usize) -> usize {
+        self.max_failed.hundredths_of(hosts) / 100
+    }
+}
+
+impl fmt::Display for Gate {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { min_healthy, max_failed, soak, timeout, every_arch } = self;
+        write!(f, "minHealthy {min_healthy}, maxFailed {max_failed}, soak {soak}, ")?;
+        write!(f, "timeout {timeout}, everyArch {every_arch}")
+    }
+}
+
+/// So many hosts, or such a share of them.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Amount {
+    Count(u32),
+    Percent(u8),
+}
+
+impl Amount {
+    fn hundredths_of(self, hosts: usize) -> usize {
+        match self {
+            Self::Count(count) => (count as usize).saturating_mul(100),
+            Self::Percent(percent) => hosts * usize::from(percent),
+        }
+    }
+}
+
+impl FromStr for Amount {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let amount = match text.strip_suffix('%') {
+            Some(share) => share.trim_end().parse().ok().filter(|n| *n <= 100).map(Self::Percent),
+            None => text.parse().ok().map(Self::Count),
+        };
+        let rule = "write a whole number, or a share from 0% to 100%";
+        amount.ok_or_else(|| Invalid::new(text, "number of hosts", rule))
+    }
+}
+
+impl fmt::Display for Amount {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Count(count) => write!(f, "{count}"),
+            Self::Percent(percent) => write!(f, "{percent}%"),
+        }
+    }
+}
+
+stored_as_text!(Amount);

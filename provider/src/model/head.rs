@@ -1,0 +1,160 @@
+//! The one signed record of which release each stage has.
+
+use std::{fmt, str::FromStr};
+
+use anyhow::{Result, anyhow};
+use serde::{Deserialize, Serialize};
+
+use super::{Digest, Gate, Invalid, SiteName, Span, StageName, Stored, Time, is_default};
+use crate::diagnostic::listed;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Serial(pub u64);
+
+impl Serial {
+    pub fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+}
+
+impl fmt::Display for Serial {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Head {
+    pub site: SiteName,
+    pub serial: Serial,
+    /// The signed head before this one, kept as a blob. The chain of them is the history.
+    pub parent: Option<Digest>,
+    pub change: Change,
+    pub lifetime: Span,
+    /// Who may sign the next head.
+    pub signers: Vec<PublicKey>,
+    pub fleet: Digest,
+    /// Never empty.
+    #[serde(deserialize_with = "at_least_one")]
+    pub stages: Vec<Stage>,
+    /// The releases that the last stage has had, oldest first: where a rollback can go.
+    pub earlier: Vec<Digest>,
+    /// The releases that were rolled back.
+    pub rejected: Vec<Digest>,
+}
+
+fn at_least_one<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Vec<Stage>, D::Error> {
+    let stages = Some(Vec::deserialize(from)?).filter(|stages| !stages.is_empty());
+    stages.ok_or_else(|| serde::de::Error::custom("there are no stages"))
+}
+
+impl Stored for Head {
+    const WHAT: &'static str = "head";
+}
+
+impl Head {
+    pub fn expires(&self) -> Time {
+        self.change.time + self.lifetime
+    }
+
+    pub fn last_stage(&self) -> &Stage {
+        &self.stages[self.stages.len() - 1]
+    }
+
+    pub fn stage(&self, name: &str) -> Result<&Stage> {
+        Ok(&self.stages[Stage::position(&self.stages, name)?])
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Stage {
+    pub name: StageName,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub opt_in: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub gate: Option<Gate>,
+    pub deployment: Option<Deployment>,
+}
+
+impl Stage {
+    pub fn release(&self) -> Option<Digest> {
+        self.deployment.as_ref().map(|deployment| deployment.release)
+    }
+
+    pub fn position(stages: &[Stage], name: &str) -> Result<usize> {
+        stages.iter().position(|stage| &*stage.name == name).ok_or_else(|| {
+            let names = listed(stages.iter().map(|stage| &stage.name));
+            anyhow!("there is no stage `{name}`; the stages are {names}")
+        })
+    }
+}
+
+/// A release in a stage, and since when. Reports from before that say nothing of it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Deployment {
+    pub release: Digest,
+    pub serial: Serial,
+    pub time: Time,
+    /// Whether a rollback put it here, which no host's check may block.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub restored: bool,
+}
+
+/// Who made a head, when and why.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Change {
+    pub action: Action,
+    pub summary: String,
+    pub who: String,
+    pub time: Time,
+    /// The site's git commit, with `-dirty` if the working tree differed from it.
+    pub commit: Option<String>,
+    pub forced: bool,
+    pub reason: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Action {
+    Apply,
+    Promote,
+    Rollback,
+    Renew,
+}
+
+impl fmt::Display for Action {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+/// An OpenSSH ed25519 public key, without its comment.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PublicKey(ssh_key::public::KeyData);
+
+impl From<&ssh_key::public::KeyData> for PublicKey {
+    fn from(key: &ssh_key::public::KeyData) -> Self {
+        Self(key.clone())
+    }
+}
+
+impl FromStr for PublicKey {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let rule = "paste the line `ssh-ed25519 AAAA...` from the key's .pub file";
+        let key = ssh_key::PublicKey::from_openssh(text.trim()).ok();
+        let key = key.filter(|key| key.key_data().is_ed25519());
+        key.map(|key| key.key_data().into()).ok_or_else(|| Invalid::new(text, "public key", rule))
+    }
+}
+
+impl fmt::Display for PublicKey {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let line = ssh_key::PublicKey::from(self.0.clone()).to_openssh();
+        f.write_str(line.as_deref().unwrap_or("an unreadable key"))
+    }
+}
+
+stored_as_text!(PublicKey);

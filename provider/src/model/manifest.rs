@@ -1,0 +1,72 @@
+//! The list of a release's files. Its digest is the release's name.
+
+use std::{collections::BTreeMap, fmt, str::FromStr};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Arch, Digest, Invalid, Stored};
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Manifest {
+    pub files: BTreeMap<ReleasePath, Blob>,
+    /// For each architecture, a digest of all that logins and checks on it can tell.
+    pub architectures: BTreeMap<Arch, Digest>,
+}
+
+impl Stored for Manifest {
+    const WHAT: &'static str = "release";
+}
+
+impl Manifest {
+    pub const DATABASE: &'static str = "sw.database";
+
+    /// The files that a host of `arch` holds, with those of `ARCH/` at the top.
+    pub fn files_on(&self, arch: &Arch) -> BTreeMap<&str, Blob> {
+        let on_host = |path| match str::split_once(path, '/') {
+            Some((folder, rest)) => (folder == &**arch).then_some(rest),
+            None => Some(path),
+        };
+        self.files.iter().filter_map(|(path, blob)| Some((on_host(&*path.0)?, *blob))).collect()
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Blob {
+    pub digest: Digest,
+    pub size: u64,
+}
+
+impl Blob {
+    pub fn of(bytes: &[u8]) -> Self {
+        Self { digest: Digest::of(bytes), size: bytes.len() as u64 }
+    }
+}
+
+/// A relative path that cannot lead out of the release's folder.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ReleasePath(String);
+
+impl FromStr for ReleasePath {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        match text.split('/').all(|part| part.parse::<Arch>().is_ok()) {
+            true => Ok(Self(text.to_owned())),
+            false => Err(Invalid::new(text, "path in a release", "it could lead elsewhere")),
+        }
+    }
+}
+
+impl std::borrow::Borrow<str> for ReleasePath {
+    fn borrow(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for ReleasePath {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
+stored_as_text!(ReleasePath);

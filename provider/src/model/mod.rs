@@ -1,0 +1,50 @@
+//! What softprov knows, in types that cannot be invalid. Every format is read into these.
+
+/// Makes a type that has `Display` and `FromStr` a string in JSON.
+macro_rules! stored_as_text {
+    ($type:ty) => {
+        impl serde::Serialize for $type {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $type {
+            fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+                String::deserialize(from)?.parse().map_err(serde::de::Error::custom)
+            }
+        }
+    };
+}
+
+mod database;
+mod digest;
+mod entry;
+mod fleet;
+mod graph;
+mod head;
+mod manifest;
+mod names;
+mod report;
+mod stored;
+mod target;
+mod time;
+mod value;
+
+pub use database::{Database, Found, Lookup, Rules};
+pub use digest::Digest;
+pub use entry::{Body, Entry, Key, Origin, Section, Settings};
+pub use fleet::{Amount, Fleet, Gate, Host, Match, Reach};
+pub use graph::depth_first;
+pub use head::{Action, Change, Deployment, Head, PublicKey, Serial, Stage};
+pub use manifest::{Blob, Manifest, ReleasePath};
+pub use names::{Arch, HostName, Invalid, Name, SiteName, StageName, VarName};
+pub use report::{Outcome, Report};
+pub use stored::Stored;
+pub use target::Target;
+pub use time::{Span, Time};
+pub use value::{Part, Value};
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}

@@ -1,0 +1,189 @@
+//! Names that are safe as they stand in a path, a shell word and a legacy file.
+
+use std::{borrow::Borrow, cmp::Ordering, fmt, str::FromStr};
+
+/// Short enough for a file name with room for a suffix.
+const LONGEST: usize = 200;
+
+/// Text that is not what its place calls for.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{problem}: {rule}")]
+pub struct Invalid {
+    pub problem: String,
+    pub rule: String,
+}
+
+impl Invalid {
+    pub fn new(text: &str, what: &str, rule: impl Into<String>) -> Self {
+        let mut shown: String = text.chars().take(80).collect();
+        if shown.len() < text.len() {
+            shown.push_str("...");
+        }
+        Self { problem: format!("`{shown}` is not a valid {what}"), rule: rule.into() }
+    }
+}
+
+macro_rules! name_type {
+    ($(#[$about:meta])* $type:ident, $what:literal, $check:path) => {
+        $(#[$about])*
+        #[derive(Debug, Clone, PartialEq, Eq, Hash)]
+        pub struct $type(Box<str>);
+
+        impl std::ops::Deref for $type {
+            type Target = str;
+
+            fn deref(&self) -> &str {
+                &self.0
+            }
+        }
+
+        impl FromStr for $type {
+            type Err = Invalid;
+
+            fn from_str(text: &str) -> Result<Self, Invalid> {
+                if text.len() > LONGEST {
+                    return Err(Invalid::new(text, $what, format!("use at most {LONGEST} characters")));
+                }
+                $check(text).map(|()| Self(text.into())).map_err(|rule| Invalid::new(text, $what, rule))
+            }
+        }
+
+        impl fmt::Display for $type {
+            fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+                f.pad(&self.0)
+            }
+        }
+
+        stored_as_text!($type);
+    };
+}
+
+macro_rules! plain_name_type {
+    ($(#[$about:meta])* $type:ident, $what:literal, $check:path) => {
+        name_type!($(#[$about])* #[derive(PartialOrd, Ord)] $type, $what, $check);
+
+        impl Borrow<str> for $type {
+            fn borrow(&self) -> &str {
+                &self.0
+            }
+        }
+    };
+}
+
+name_type!(
+    /// The name of a key, or with its `@` of a macro.
+    Name, "name", check_name
+);
+plain_name_type!(
+    /// A `whatami` string.
+    Arch, "architecture", check_label
+);
+plain_name_type!(HostName, "host name", check_label);
+plain_name_type!(SiteName, "site name", check_label);
+plain_name_type!(StageName, "stage name", check_label);
+plain_name_type!(VarName, "variable name", check_variable);
+
+fn is_name_character(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || b".-+_".contains(&byte)
+}
+
+fn check_name(text: &str) -> Result<(), &'static str> {
+    let bare = text.strip_prefix('@').unwrap_or(text);
+    let good = !bare.is_empty() && !bare.starts_with('+') && bare.bytes().all(is_name_character);
+    good.then_some(()).ok_or("use letters, digits and . - + _, and do not start with +")
+}
+
+fn check_label(text: &str) -> Result<(), &'static str> {
+    let good = text.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && text.bytes().all(is_name_character);
+    good.then_some(()).ok_or("start with a letter or digit, then use those and . - + _")
+}
+
+fn check_variable(text: &str) -> Result<(), &'static str> {
+    let good = !text.is_empty() && VarName::length_at_start(text) == text.len();
+    good.then_some(()).ok_or("use letters, digits and _, and do not start with a digit")
+}
+
+impl Name {
+    /// A name as someone typed it, where a key may have a `+` in front.
+    pub fn typed(word: &str) -> Result<Self, Invalid> {
+        word.strip_prefix('+').filter(|bare| !bare.starts_with('@')).unwrap_or(word).parse()
+    }
+
+    pub fn default_macro() -> Self {
+        Self("@default".into())
+    }
+
+    pub fn is_macro(&self) -> bool {
+        self.starts_with('@')
+    }
+
+    pub fn kind(&self) -> &'static str {
+        if self.is_macro() { "macro" } else { "key" }
+    }
+
+    /// The spelling that sorts first among those that differ from this one only in case.
+    pub fn first_spelling(&self) -> Self {
+        Self(self.to_ascii_uppercase().into())
+    }
+}
+
+/// Dictionary order, which keeps names that differ only in case next to each other.
+impl Ord for Name {
+    fn cmp(&self, other: &Self) -> Ordering {
+        let shared = self.bytes().zip(other.bytes()).take_while(|(a, b)| a == b).count();
+        let (ours, theirs) = (&self.as_bytes()[shared..], &other.as_bytes()[shared..]);
+        let lower = u8::to_ascii_lowercase;
+        ours.iter().map(lower).cmp(theirs.iter().map(lower)).then_with(|| ours.cmp(theirs))
+    }
+}
+
+impl PartialOrd for Name {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+/// Variables that some supported shell refuses to set, computes, or ties to another.
+const KEPT_BY_SHELLS: &str = "ARGC BASHOPTS BASHPID BASH_VERSINFO EGID EUID FISH_VERSION GID \
+    HISTCMD IFS LINENO OPTIND PPID PWD RANDOM SECONDS SHELLOPTS SHLVL SRANDOM TTYIDLE UID USERNAME _ \
+    aliases argv builtins cdpath commands fignore fish_pid fpath functions history hostname mailpath \
+    manpath module_path options parameters path pipestatus psvar signals status umask version";
+
+impl VarName {
+    pub fn path() -> Self {
+        Self("PATH".into())
+    }
+
+    pub fn manpath() -> Self {
+        Self("MANPATH".into())
+    }
+
+    /// Whether this is PATH or MANPATH, which have fields of their own in every format.
+    pub fn is_search_path(&self) -> bool {
+        matches!(&**self, "PATH" | "MANPATH")
+    }
+
+    /// A name that a site or a user may give a value to.
+    pub fn assignable(text: &str) -> Result<Self, Invalid> {
+        let name: Self = text.parse()?;
+        let owner = if text == "ARCH" {
+            "it is the host's architecture"
+        } else if text.get(..9).is_some_and(|start| start.eq_ignore_ascii_case("_softprov")) {
+            "softprov uses it at login"
+        } else if KEPT_BY_SHELLS.split(' ').any(|kept| kept == text) {
+            "a shell keeps it for itself, and setting it would break logins"
+        } else {
+            return Ok(name);
+        };
+        Err(Invalid { problem: format!("`{text}` cannot be set"), rule: owner.into() })
+    }
+
+    /// How many bytes at the start of `text` make a variable's name.
+    pub fn length_at_start(text: &str) -> usize {
+        if text.starts_with(|c: char| c.is_ascii_digit()) {
+            return 0;
+        }
+        text.bytes().take_while(|byte| byte.is_ascii_alphanumeric() || *byte == b'_').count()
+    }
+}

@@ -1,0 +1,40 @@
+//! Records that outlive the softprov that wrote them: JSON with a version.
+
+use anyhow::{Context, Result, bail};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+pub trait Stored: Serialize + DeserializeOwned {
+    /// What messages call the record.
+    const WHAT: &'static str;
+    const VERSION: u32 = 1;
+
+    fn to_bytes(&self) -> Vec<u8> {
+        #[derive(Serialize)]
+        struct Versioned<'a, T> {
+            version: u32,
+            #[serde(flatten)]
+            record: &'a T,
+        }
+        let versioned = Versioned { version: Self::VERSION, record: self };
+        let mut bytes = serde_json::to_vec_pretty(&versioned).expect("records have text keys");
+        bytes.push(b'\n');
+        bytes
+    }
+
+    fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Version {
+            version: u32,
+        }
+        let damaged = || format!("the {} is damaged", Self::WHAT);
+        let Version { version } = serde_json::from_slice(bytes).with_context(damaged)?;
+        if version > Self::VERSION {
+            bail!(
+                "the {} has format version {version}, and this softprov reads up to {}: upgrade softprov",
+                Self::WHAT,
+                Self::VERSION
+            );
+        }
+        serde_json::from_slice(bytes).with_context(damaged)
+    }
+}

@@ -1,0 +1,36 @@
+//! The legacy files that a release can hold beside `sw.database`.
+
+use std::{fmt, str::FromStr};
+
+use super::Invalid;
+use crate::diagnostic::listed;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Target {
+    Sw,
+    SoftwareEnv,
+}
+
+impl Target {
+    const ALL: [Self; 2] = [Self::Sw, Self::SoftwareEnv];
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Sw => "sw",
+            Self::SoftwareEnv => "software-env",
+        })
+    }
+}
+
+impl FromStr for Target {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let target = Self::ALL.into_iter().find(|target| target.to_string() == text);
+        target.ok_or_else(|| {
+            Invalid::new(text, "target", format!("use one of {}", listed(Self::ALL)))
+        })
+    }
+}

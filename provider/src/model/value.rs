@@ -1,0 +1,242 @@
+//! A variable's value: literal text, references read at login, and `$$`.
+
+use std::{fmt, str::FromStr};
+
+use super::{Invalid, VarName};
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Part {
+    Text(String),
+    Reference(VarName),
+    /// `$$`: in a section, the default's value.
+    Default,
+}
+
+/// No text part is empty or next to another, so values that mean the same are equal.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+pub struct Value(Vec<Part>);
+
+impl Value {
+    pub fn text(text: &str) -> Self {
+        let mut value = Self::default();
+        value.push_text(text);
+        value
+    }
+
+    pub fn parts(&self) -> &[Part] {
+        &self.0
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn push_text(&mut self, text: &str) {
+        match self.0.last_mut() {
+            Some(Part::Text(last)) => last.push_str(text),
+            _ if text.is_empty() => {}
+            _ => self.push_part(Part::Text(text.to_owned())),
+        }
+    }
+
+    pub fn push(&mut self, part: &Part) {
+        match part {
+            Part::Text(text) => self.push_text(text),
+            other => self.push_part(other.clone()),
+        }
+    }
+
+    fn push_part(&mut self, part: Part) {
+        // Nearly every value has one part, and a large site has a million values.
+        if self.0.is_empty() {
+            self.0.reserve_exact(1);
+        }
+        self.0.push(part);
+    }
+
+    pub fn append(&mut self, other: &Value) {
+        other.0.iter().for_each(|part| self.push(part));
+    }
+
+    /// The value's text, if nothing in it is left to the login.
+    pub fn literal(&self) -> Option<&str> {
+        match self.parts() {
+            [] => Some(""),
+            [Part::Text(text)] => Some(text),
+            _ => None,
+        }
+    }
+
+    pub fn references(&self) -> impl Iterator<Item = &VarName> {
+        self.0.iter().filter_map(|part| match part {
+            Part::Reference(name) => Some(name),
+            _ => None,
+        })
+    }
+
+    pub fn uses_default(&self) -> bool {
+        self.0.contains(&Part::Default)
+    }
+
+    /// The value with each part for which `replacement` has one replaced.
+    pub fn substitute(&self, mut replacement: impl FnMut(&Part) -> Option<Value>) -> Value {
+        let mut result = Value::default();
+        for part in &self.0 {
+            match replacement(part) {
+                Some(value) => result.append(&value),
+                None => result.push(part),
+            }
+        }
+        result
+    }
+
+    pub fn with_default(&self, default: Option<&Value>) -> Value {
+        self.substitute(|part| {
+            (*part == Part::Default).then(|| default.cloned().unwrap_or_default())
+        })
+    }
+
+    /// The value with `$$` as two dollar signs, for places that have no default.
+    pub fn without_default(&self) -> Value {
+        self.with_default(Some(&Value::text("$$")))
+    }
+
+    /// The elements of a list, empty ones included.
+    pub fn split(&self, separator: char) -> Vec<Value> {
+        let (mut elements, mut last) = (Vec::new(), Value::default());
+        for part in &self.0 {
+            let Part::Text(text) = part else {
+                last.push(part);
+                continue;
+            };
+            for (index, piece) in text.split(separator).enumerate() {
+                if index > 0 {
+                    elements.push(std::mem::take(&mut last));
+                }
+                last.push_text(piece);
+            }
+        }
+        elements.push(last);
+        elements
+    }
+
+    /// The elements of a list. An empty one would mean the current directory, so it is none.
+    pub fn elements(&self, separator: char) -> impl Iterator<Item = Value> + use<> {
+        self.split(separator).into_iter().filter(|element| !element.is_empty())
+    }
+
+    pub fn join(elements: impl IntoIterator<Item = impl AsRef<Value>>, separator: char) -> Value {
+        let mut joined = Value::default();
+        for (index, element) in elements.into_iter().enumerate() {
+            if index > 0 {
+                joined.push_text(separator.encode_utf8(&mut [0; 4]));
+            }
+            joined.append(element.as_ref());
+        }
+        joined
+    }
+
+    /// A list of directories without its empty elements, or nothing if that leaves none.
+    pub fn as_search_path(&self) -> Option<Value> {
+        Some(Value::join(self.elements(':'), ':')).filter(|list| !list.is_empty())
+    }
+}
+
+impl AsRef<Value> for Value {
+    fn as_ref(&self) -> &Value {
+        self
+    }
+}
+
+impl From<Part> for Value {
+    fn from(part: Part) -> Self {
+        let mut value = Self::default();
+        value.push(&part);
+        value
+    }
+}
+
+/// The reference that follows a `$`, and the text after it.
+fn reference(text: &str) -> Option<(VarName, &str)> {
+    let inner = text.strip_prefix('{');
+    let start = inner.unwrap_or(text);
+    let (name, rest) = start.split_at(VarName::length_at_start(start));
+    Some((name.parse().ok()?, if inner.is_some() { rest.strip_prefix('}')? } else { rest }))
+}
+
+impl FromStr for Value {
+    type Err = Invalid;
+
+    fn from_str(mut text: &str) -> Result<Self, Invalid> {
+        if text.contains('\0') {
+            return Err(Invalid::new(text, "value", "no variable can hold a NUL character"));
+        }
+        let mut value = Self::default();
+        while let Some((before, after)) = text.split_once('$') {
+            text = after;
+            if let Some(before) = before.strip_suffix('\\') {
+                value.push_text(before);
+                value.push_text("$");
+                continue;
+            }
+            value.push_text(before);
+            if let Some(rest) = after.strip_prefix('$') {
+                value.push_part(Part::Default);
+                text = rest;
+            } else if let Some((name, rest)) = reference(after) {
+                value.push_part(Part::Reference(name));
+                text = rest;
+            } else {
+                value.push_text("$");
+            }
+        }
+        value.push_text(text);
+        Ok(value)
+    }
+}
+
+impl fmt::Display for Value {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        for (index, part) in self.0.iter().enumerate() {
+            let runs_on = || {
+                matches!(self.0.get(index + 1), Some(Part::Text(next))
+                    if next.starts_with(|c: char| c.is_ascii_alphanumeric() || c == '_'))
+            };
+            match part {
+                Part::Text(text) if text.contains('$') => f.write_str(&text.replace('$', "\\$"))?,
+                Part::Text(text) => f.write_str(text)?,
+                Part::Reference(name) if runs_on() => write!(f, "${{{name}}}")?,
+                Part::Reference(name) => write!(f, "${name}")?,
+                Part::Default => f.write_str("$$")?,
+            }
+        }
+        Ok(())
+    }
+}
+
+stored_as_text!(Value);
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn only_references_and_escaped_dollars_are_special() {
+        let value: Value = r"$A${B}c\$D $(x) ${E:-f} \n 5$".parse().unwrap();
+        let reference = |name: &str| Part::Reference(name.parse().unwrap());
+        let rest = Part::Text(r"c$D $(x) ${E:-f} \n 5$".into());
+        assert_eq!(value.parts(), [reference("A"), reference("B"), rest]);
+    }
+
+    proptest! {
+        #![proptest_config(crate::arbitrary::seeded(2000))]
+
+        #[test]
+        fn a_value_reads_back_as_written(text in r"[$\\{}Ab1_:é ]{0,12}") {
+            let value: Value = text.parse().unwrap();
+            prop_assert_eq!(value.to_string().parse::<Value>().unwrap(), value);
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! From a site to the files of its release: the same bytes on every machine.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::{
+    diagnostic::Findings,
+    formats::{
+        database,
+        legacy::{Expressible, Omission, software_env, sw},
+    },
+    model::{
+        Arch, Blob, Body, Database, Digest, Manifest, Origin, ReleasePath, Settings, Stored, Target,
+    },
+    site::Site,
+};
+
+pub struct Release {
+    pub digest: Digest,
+    pub manifest: Manifest,
+    pub files: BTreeMap<ReleasePath, Vec<u8>>,
+}
+
+/// What a target cannot express is left out of its files, with a warning.
+pub fn compile(site: &Site, targets: &BTreeSet<Target>, findings: &mut Findings) -> Release {
+    let database = &site.database;
+    let mut files = vec![(Manifest::DATABASE.to_owned(), database::write(database))];
+    let mut omissions: BTreeMap<Omission, Vec<String>> = BTreeMap::new();
+    for target in targets {
+        let (written, omitted) = write_target(database, *target);
+        files.extend(written.into_iter().map(|(path, text)| (path, text.into_bytes())));
+        omitted
+            .into_iter()
+            .for_each(|left| omissions.entry(left).or_default().push(target.to_string()));
+    }
+    for (Omission { name, field, why }, targets) in omissions {
+        let of = name
+            .as_ref()
+            .map(|name| format!(" of the {} `{name}`", name.kind()))
+            .unwrap_or_default();
+        let plural = if targets.len() > 1 { "s" } else { "" };
+        let problem = format!(
+            "the target{plural} {} cannot express `{field}`{of}: {why}",
+            targets.join(" and ")
+        );
+        let finding = findings.warning(problem).at(name.and_then(|name| site.place_of(&name)));
+        finding.help("it is left out there; sw.database has it whole");
+    }
+
+    let path = |path: String| path.parse().expect("names and architectures are safe in a path");
+    let files: BTreeMap<ReleasePath, _> =
+        files.into_iter().map(|(at, bytes)| (path(at), bytes)).collect();
+    let manifest = Manifest {
+        files: files.iter().map(|(path, bytes)| (path.clone(), Blob::of(bytes))).collect(),
+        architectures: digests_by_architecture(database),
+    };
+    Release { digest: Digest::of(manifest.to_bytes()), manifest, files }
+}
+
+fn write_target(database: &Database, target: Target) -> (Vec<(String, String)>, Vec<Omission>) {
+    let mut expressible = Expressible::new(database);
+    let files = match target {
+        Target::Sw => Origin::ALL
+            .map(|origin| (origin.file().into(), sw::write(&mut expressible, origin)))
+            .into(),
+        Target::SoftwareEnv => {
+            let file = |arch| {
+                (format!("{arch}/software-env.db"), software_env::write(&mut expressible, arch))
+            };
+            database.rules.architectures.iter().map(file).collect()
+        }
+    };
+    (files, expressible.finish())
+}
+
+/// For each architecture, a digest that changes only with what a login or a check there can tell.
+fn digests_by_architecture(database: &Database) -> BTreeMap<Arch, Digest> {
+    fn digest(of: impl serde::Serialize) -> [u8; 32] {
+        *Digest::of(serde_json::to_vec(&of).expect("the model has text keys")).bytes()
+    }
+    let rules = &database.rules;
+    let start = digest((&rules.accumulate, rules.keep_inherited)).to_vec();
+    let mut seen: Vec<_> = rules.architectures.iter().map(|arch| (arch, start.clone())).collect();
+    for (name, entry) in &database.entries {
+        let key = match &entry.body {
+            Body::Key(key) => key,
+            Body::Macro(members) => {
+                let same_everywhere = digest((name, members));
+                seen.iter_mut().for_each(|(_, seen)| seen.extend(same_everywhere));
+                continue;
+            }
+        };
+        let of = |settings: &Settings| {
+            (!settings.is_empty()).then(|| digest((name, settings, &key.provides)))
+        };
+        let of_default = of(&key.default);
+        for (arch, seen) in &mut seen {
+            let own = if key.sections.contains_key(*arch) { of(&key.on(arch)) } else { of_default };
+            seen.extend(own.into_iter().flatten());
+        }
+    }
+    seen.into_iter().map(|(arch, seen)| (arch.clone(), Digest::of(seen))).collect()
+}

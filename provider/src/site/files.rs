@@ -1,0 +1,139 @@
+//! Which files make up a site, and reading them.
+
+use std::{collections::HashSet, fs, path::Path};
+
+use anyhow::{Result, bail};
+use glob::{MatchOptions, Pattern};
+use softprov_schema::Document;
+
+use crate::{
+    diagnostic::{Findings, Severity, Source},
+    disk,
+    formats::{text, yaml},
+};
+
+pub const ROOT_FILE: &str = "softprov.yaml";
+pub const AUTO_FILE: &str = "auto.yaml";
+const FOLDERS: [&str; 4] = ["keys", "macros", "hosts", "products"];
+const EXTENSIONS: [&str; 3] = ["yaml", "yml", "json"];
+
+/// As in a shell: `*` stops at a slash, and passes over an editor's hidden files.
+const AS_A_SHELL: MatchOptions = MatchOptions {
+    case_sensitive: true,
+    require_literal_separator: true,
+    require_literal_leading_dot: true,
+};
+
+/// A file that is about to be added to a site.
+pub struct NewFile {
+    pub path: String,
+    pub text: String,
+}
+
+pub struct File {
+    pub source: Source,
+    pub document: Document,
+}
+
+pub struct Files {
+    /// `softprov.yaml` first, `auto.yaml` last.
+    pub read: Vec<File>,
+    /// False if some file could not be read, so that a name may only seem unknown.
+    pub complete: bool,
+}
+
+fn read_one(dir: &Path, path: &str, new: &[NewFile], findings: &mut Findings) -> Option<File> {
+    let bytes = match new.iter().find(|file| file.path == path) {
+        Some(file) => Ok(file.text.clone().into_bytes()),
+        None => disk::read(&dir.join(path), text::LARGEST),
+    };
+    let bytes = bytes.map_err(|error| findings.error(format!("{error:#}"))).ok()?;
+    let source = text::decode(path, bytes, findings)?;
+    Some(File { document: yaml::read(&source, findings)?, source })
+}
+
+/// Only `softprov.yaml`.
+pub fn read_root(dir: &Path, new: &[NewFile], findings: &mut Findings) -> Result<Files> {
+    if !dir.join(ROOT_FILE).exists() && new.iter().all(|file| file.path != ROOT_FILE) {
+        let dir = dir.display();
+        bail!(
+            "there is no {ROOT_FILE} in {dir}: name the site with -C DIR, or start one with `softprov init`"
+        );
+    }
+    match read_one(dir, ROOT_FILE, new, findings) {
+        Some(root) => Ok(Files { read: vec![root], complete: true }),
+        None => Err(std::mem::take(findings).into()),
+    }
+}
+
+pub fn read(dir: &Path, new: &[NewFile], findings: &mut Findings) -> Result<Files> {
+    let mut files = read_root(dir, new, findings)?;
+    let errors_before = findings.count(Severity::Error);
+    let mut paths = included(dir, &files.read[0], new, findings);
+    files.complete = findings.count(Severity::Error) == errors_before;
+    paths.sort();
+    let identity = |path: &str| fs::canonicalize(dir.join(path)).unwrap_or_else(|_| path.into());
+    let mut met = HashSet::from([identity(ROOT_FILE), identity(AUTO_FILE)]);
+    paths.retain(|path| met.insert(identity(path)));
+    if dir.join(AUTO_FILE).symlink_metadata().is_ok()
+        || new.iter().any(|file| file.path == AUTO_FILE)
+    {
+        paths.push(AUTO_FILE.into());
+    }
+    for file in new.iter().filter(|file| file.path != ROOT_FILE && !paths.contains(&file.path)) {
+        let problem = format!("{} is not among the files that {ROOT_FILE} includes", file.path);
+        findings.warning(problem).help("add it to `include`");
+    }
+    for path in paths {
+        let file = read_one(dir, &path, new, findings);
+        files.complete &= file.is_some();
+        files.read.extend(file);
+    }
+    Ok(files)
+}
+
+fn included(dir: &Path, root: &File, new: &[NewFile], findings: &mut Findings) -> Vec<String> {
+    let Some(patterns) = &root.document.include else {
+        let patterns =
+            FOLDERS.iter().flat_map(|at| EXTENSIONS.map(|kind| format!("{at}/**/*.{kind}")));
+        let found = patterns.map(|pattern| matching(dir, &pattern, new));
+        let mut report = |error: anyhow::Error| _ = findings.error(format!("{error:#}"));
+        return found.flat_map(|found| found.map_err(&mut report).unwrap_or_default()).collect();
+    };
+    let mut paths = Vec::new();
+    for (pattern, offset) in patterns.iter().filter_map(|text| Some((&text.value, text.offset?))) {
+        let finding = match matching(dir, pattern, new) {
+            Ok(found) if !found.is_empty() => {
+                paths.extend(found);
+                continue;
+            }
+            Ok(_) if pattern.contains(['*', '?', '[']) => {
+                findings.warning(format!("no file matches `{pattern}`"))
+            }
+            Ok(_) => findings.error(format!("there is no file `{pattern}`")),
+            Err(error) => findings.error(format!("cannot include `{pattern}`: {error}")),
+        };
+        finding
+            .at(root.source.place(offset, pattern.len()))
+            .help("name files, as in keys/*.yaml, from the site's folder");
+    }
+    paths
+}
+
+fn matching(dir: &Path, pattern: &str, new: &[NewFile]) -> Result<Vec<String>> {
+    let relative = Pattern::new(pattern)?;
+    let new = new.iter().filter(|file| relative.matches_with(&file.path, AS_A_SHELL));
+    let mut paths: Vec<_> = new.map(|file| file.path.clone()).collect();
+    let Ok(dir) = fs::canonicalize(dir) else { return Ok(paths) };
+    let Some(escaped) = dir.to_str().map(Pattern::escape) else {
+        bail!("the name of {} is not UTF-8", dir.display());
+    };
+    for path in glob::glob_with(&Path::new(&escaped).join(pattern).to_string_lossy(), AS_A_SHELL)? {
+        let path = path?;
+        // A link that leads nowhere stays in, to be reported: its keys must not vanish unnoticed.
+        if path.is_file() || !path.exists() {
+            paths.push(path.strip_prefix(&dir).unwrap_or(&path).to_string_lossy().into_owned());
+        }
+    }
+    Ok(paths)
+}

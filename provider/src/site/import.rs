@@ -1,0 +1,214 @@
+//! Legacy entries as a site's files, in the order and with the comments that they had.
+
+use std::{collections::BTreeSet, path::Path};
+
+use super::{NewFile, ROOT_FILE, files::AUTO_FILE};
+use crate::{
+    formats::{
+        legacy::{File, Written},
+        yaml::Writer,
+    },
+    model::{Arch, Body, Key, Origin, Rules, SiteName, Target, Value, VarName},
+};
+
+/// `softprov.yaml` for a new site.
+pub fn root_file(name: &SiteName, rules: &Rules, targets: &BTreeSet<Target>) -> NewFile {
+    let mut yaml = Writer::default();
+    yaml.comment(" Every file in keys/, macros/ and hosts/ is part of this site too.");
+    yaml.line("version: 1");
+    yaml.text("name", name);
+    yaml.list("targets", targets);
+    if rules.keep_inherited {
+        yaml.flag("keepInherited", true);
+    }
+    write_accumulated(&mut yaml, rules);
+    write_architectures(&mut yaml, &rules.architectures);
+    NewFile { path: ROOT_FILE.into(), text: yaml.finish() }
+}
+
+fn write_accumulated(yaml: &mut Writer, rules: &Rules) {
+    if !rules.accumulate.is_empty() {
+        yaml.list("accumulate", rules.accumulate.keys());
+    }
+    let unusual: Vec<_> =
+        rules.accumulate.iter().filter(|(_, by)| **by != Default::default()).collect();
+    if !unusual.is_empty() {
+        yaml.map("separators", |yaml| {
+            unusual.iter().for_each(|(name, by)| yaml.text(name, &by.to_string()))
+        });
+    }
+}
+
+fn write_architectures(yaml: &mut Writer, architectures: &BTreeSet<Arch>) {
+    yaml.gap();
+    yaml.map("architectures", |yaml| architectures.iter().for_each(|arch| yaml.map(arch, |_| {})));
+}
+
+/// Where the architectures go that an existing site lacks, since its own files are left alone.
+pub fn architectures_path(stem: &str) -> String {
+    format!("hosts/{stem}-architectures.yaml")
+}
+
+pub fn architectures_file(path: String, architectures: &BTreeSet<Arch>) -> NewFile {
+    let mut yaml = Writer::default();
+    write_architectures(&mut yaml, architectures);
+    NewFile { path, text: yaml.finish() }
+}
+
+/// A name for the files made from `legacy` that is not yet `taken`.
+pub fn stem(legacy: &str, taken: &mut BTreeSet<String>) -> String {
+    let stem = super::starter::name_from(Path::new(legacy).file_stem().unwrap_or_default());
+    let mut candidates =
+        (1..).map(|n| if n == 1 { stem.to_string() } else { format!("{stem}-{n}") });
+    candidates.find(|candidate| taken.insert(candidate.clone())).unwrap_or_default()
+}
+
+/// `keys/STEM.yaml` and `macros/STEM.yaml`, for the entries that are not scanned.
+pub fn declared_files(stem: &str, file: &File) -> Vec<NewFile> {
+    let mut files = Vec::new();
+    for (field, macros) in [("keys", false), ("macros", true)] {
+        let mut yaml = Writer::default();
+        write_entries(&mut yaml, field, &[file], |written| {
+            written.entry.origin != Origin::Auto && written.name.is_macro() == macros
+        });
+        files.push(NewFile { path: format!("{field}/{stem}.yaml"), text: yaml.finish() });
+    }
+    files.retain(|file| !file.text.is_empty());
+    files
+}
+
+/// `auto.yaml`, if any entry is scanned.
+pub fn auto_file(files: &[&File]) -> Option<NewFile> {
+    let mut yaml = Writer::default();
+    for (field, macros) in [("keys", false), ("macros", true)] {
+        write_entries(&mut yaml, field, files, |written| {
+            written.entry.origin == Origin::Auto && written.name.is_macro() == macros
+        });
+    }
+    Some(NewFile { path: AUTO_FILE.into(), text: yaml.finish() })
+        .filter(|file| !file.text.is_empty())
+}
+
+fn write_entries(
+    yaml: &mut Writer,
+    field: &str,
+    files: &[&File],
+    wanted: impl Fn(&Written) -> bool,
+) {
+    let entries =
+        files.iter().flat_map(|file| file.entries.iter().enumerate().map(move |e| (file, e)));
+    let entries: Vec<_> = entries.filter(|(_, (_, written))| wanted(written)).collect();
+    let Some((_, (index, first))) = entries.first() else { return };
+    // Above a file's first entry, all but the last paragraph is about the file.
+    let mut about_file = if *index == 0 { paragraphs(&first.comments) } else { Vec::new() };
+    about_file.pop();
+    write_comments(yaml, &about_file);
+    yaml.gap();
+    yaml.map(field, |yaml| {
+        for (position, (file, (index, written))) in entries.iter().enumerate() {
+            yaml.gap();
+            let skipped = if position == 0 { about_file.len() } else { 0 };
+            write_comments(yaml, &paragraphs(&written.comments)[skipped..]);
+            write_entry(yaml, written);
+            let closing = paragraphs(&file.closing_comments);
+            if index + 1 == file.entries.len() && !closing.is_empty() {
+                yaml.gap();
+                write_comments(yaml, &closing);
+            }
+        }
+    });
+}
+
+fn paragraphs(comments: &[String]) -> Vec<&[String]> {
+    let paragraphs = comments.split(|line| line.trim().is_empty());
+    // The line that softprov puts on the files it writes would be untrue of a site.
+    paragraphs
+        .filter(|lines| lines.first().is_some_and(|line| !line.starts_with(" Written by softprov")))
+        .collect()
+}
+
+fn write_comments(yaml: &mut Writer, paragraphs: &[&[String]]) {
+    for (index, paragraph) in paragraphs.iter().enumerate() {
+        if index > 0 {
+            yaml.comment("");
+        }
+        paragraph.iter().for_each(|line| yaml.comment(line));
+    }
+}
+
+fn write_entry(yaml: &mut Writer, Written { name, entry, .. }: &Written) {
+    yaml.map(name.trim_start_matches('@'), |yaml| {
+        if !entry.description.is_empty() {
+            yaml.text("description", &entry.description);
+        }
+        if entry.origin == Origin::Beta {
+            yaml.flag("beta", true);
+        }
+        match &entry.body {
+            Body::Macro(members) => yaml.list("members", members),
+            Body::Key(key) => write_key(yaml, key),
+        }
+    });
+}
+
+fn write_key(yaml: &mut Writer, key: &Key) {
+    write_variables(yaml, key.default.iter().map(|(name, value)| (name, Some(value))).collect());
+    if !key.provides.is_empty() {
+        yaml.list("provides", &key.provides);
+    }
+    if key.sections.is_empty() {
+        return;
+    }
+    yaml.map("arch", |yaml| {
+        for (label, section) in key.grouped_sections() {
+            yaml.map(&label, |yaml| {
+                if section.standalone {
+                    yaml.flag("inherit", false);
+                }
+                write_variables(
+                    yaml,
+                    section.overrides.iter().map(|(n, v)| (n, v.as_ref())).collect(),
+                );
+            });
+        }
+    });
+}
+
+fn write_variables(yaml: &mut Writer, variables: Vec<(&VarName, Option<&Value>)>) {
+    let (lists, plain): (Vec<_>, Vec<_>) =
+        variables.into_iter().partition(|(name, _)| name.is_search_path());
+    for (name, list) in lists.into_iter().rev() {
+        yaml.list(&name.to_lowercase(), list.into_iter().flat_map(|list| list.elements(':')));
+    }
+    let set: Vec<_> = plain.iter().filter_map(|(name, value)| Some((name, (*value)?))).collect();
+    if !set.is_empty() {
+        yaml.map("env", |yaml| {
+            set.iter().for_each(|(name, value)| yaml.text(name, &value.to_string()))
+        });
+    }
+    if set.len() < plain.len() {
+        yaml.list("unset", plain.iter().filter(|(_, value)| value.is_none()).map(|(name, _)| name));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::{arbitrary, diagnostic::Findings, site::Site};
+
+    proptest! {
+        #![proptest_config(arbitrary::seeded(200))]
+
+        #[test]
+        fn any_database_is_the_same_once_imported(database in arbitrary::database(arbitrary::ANY_TEXT)) {
+            let file = File::of(&database);
+            let mut new = declared_files("all", &file);
+            new.extend(auto_file(&[&file]));
+            new.push(root_file(&"site".parse().unwrap(), &database.rules, &BTreeSet::new()));
+            let site = Site::load_with(Path::new("/nonexistent"), &new, &mut Findings::default());
+            prop_assert_eq!(site.unwrap().database, database);
+        }
+    }
+}

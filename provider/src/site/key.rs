@@ -1,0 +1,123 @@
+//! Checking one key: its variables and its sections.
+
+use std::collections::BTreeMap;
+
+use softprov_schema::{self as written, Entries, Text};
+
+use super::check::{Check, In, Met, Word};
+use crate::model::{Invalid, Key, Part, Rules, Section, Value, VarName};
+
+type Overrides = BTreeMap<VarName, Option<Value>>;
+
+/// The fields that a key's default and its sections have alike.
+struct Fields<'a> {
+    path: &'a Option<Vec<Text>>,
+    manpath: &'a Option<Vec<Text>>,
+    env: &'a Entries<Text>,
+    is_section: bool,
+}
+
+pub fn check<'a>(check: &mut Check<'a, '_>, written: In<'a, written::Key>, rules: &Rules) -> Key {
+    let written::Key { path, manpath, env, .. } = written.it;
+    let default =
+        overrides(check, written.to(&()), &Fields { path, manpath, env, is_section: false });
+    let mut key = Key {
+        default: default.into_iter().filter_map(|(name, value)| Some((name, value?))).collect(),
+        provides: written
+            .items(&written.it.provides)
+            .filter_map(|word| command(check, word))
+            .collect(),
+        ..Key::default()
+    };
+    let mut met = Met::new();
+    for (word, written) in written.entries(&written.it.arch) {
+        let section = section(check, written, &key);
+        for name in word.text().split('|').map(str::trim) {
+            let Some(arch) = check.arch(word, name, &rules.architectures) else { continue };
+            if let Some(first) = met.insert(arch.clone(), word) {
+                let first = check.place(first);
+                let finding = check.error(word, format!("this key has two sections for `{arch}`"));
+                finding.first(first).help("name each architecture in one section only");
+            }
+            key.set_section(arch, section.clone());
+        }
+    }
+    key
+}
+
+fn section<'a>(check: &mut Check<'a, '_>, written: In<'a, written::Section>, key: &Key) -> Section {
+    let written::Section { path, manpath, env, inherit, unset } = written.it;
+    let mut overrides =
+        overrides(check, written.to(&()), &Fields { path, manpath, env, is_section: true });
+    for word in written.items(unset) {
+        let Some(name) = check.parse::<VarName>(word) else { continue };
+        if overrides.get(&name).is_some_and(Option::is_some) {
+            check.error(word, format!("this section both sets and unsets {name}")).help("keep one");
+        } else if !key.default.contains_key(&name) {
+            let near = crate::diagnostic::did_you_mean(&name, key.default.keys().map(|set| &**set));
+            let finding = check.warning(word, format!("the key's default does not set {name}"));
+            finding.help("`unset` only takes away what the default sets").suggest(near);
+        }
+        overrides.insert(name, None);
+    }
+    Section { standalone: *inherit == Some(false), overrides }
+}
+
+fn overrides<'a>(check: &mut Check<'a, '_>, file: In<'a, ()>, fields: &Fields<'a>) -> Overrides {
+    let mut overrides = Overrides::new();
+    for (name, list) in [(VarName::path(), fields.path), (VarName::manpath(), fields.manpath)] {
+        if list.is_some() {
+            let elements =
+                file.items(list).filter_map(|word| directory(check, word, fields.is_section));
+            overrides.insert(name, Value::join(elements, ':').as_search_path());
+        }
+    }
+    let mut met = Met::new();
+    for (word, written) in file.entries(fields.env) {
+        let value = value(check, written, fields.is_section);
+        let Some(name) = check.valid(word, VarName::assignable(word.text())) else { continue };
+        if name.is_search_path() {
+            let help = format!("list its directories under `{}`", name.to_lowercase());
+            check.error(word, format!("{name} does not go in `env`")).help(help);
+        } else if check.is_new(&mut met, "variable", &word.text(), word) {
+            overrides.insert(name, value);
+        }
+    }
+    overrides
+}
+
+fn value<'a>(check: &mut Check<'a, '_>, word: Word<'a>, is_section: bool) -> Option<Value> {
+    let value: Value = check.parse(word)?;
+    if value.uses_default() && !is_section {
+        let help = r"it belongs in a section; for two dollar signs write \$\$";
+        check
+            .error(word, "`$$` stands for the default's value, and this is the default")
+            .help(help);
+    }
+    let is_shell_syntax = |part: &Part| matches!(part, Part::Text(text) if text.contains("${"));
+    if value.parts().iter().any(is_shell_syntax) && !word.text().contains(r"\${") {
+        let help = r"only $NAME and ${NAME} are read at login; write \${ if the text is meant";
+        check.warning(word, "this `${` starts no reference, and stays text").help(help);
+    }
+    Some(value)
+}
+
+fn directory<'a>(check: &mut Check<'a, '_>, word: Word<'a>, is_section: bool) -> Option<Value> {
+    let value = value(check, word, is_section)?;
+    if word.text().split(':').any(str::is_empty) {
+        let help = "it would mean the current directory; write . if that is wanted";
+        check.warning(word, "an empty element is left out").help(help);
+    } else if word.text().starts_with('~') {
+        check.warning(word, "`~` stays text, and is no home directory").help("write $HOME");
+    }
+    Some(value)
+}
+
+fn command(check: &mut Check, word: Word) -> Option<String> {
+    let text = word.text();
+    let is_command = !text.is_empty()
+        && !text.contains(char::is_control)
+        && (text.starts_with('/') || !text.contains('/'));
+    let invalid = || Invalid::new(text, "command", "give its name, or its absolute path");
+    check.valid(word, is_command.then(|| text.to_owned()).ok_or_else(invalid))
+}

@@ -1,0 +1,89 @@
+//! From a site's YAML files to the checked model, with every finding in one run.
+
+mod access;
+mod check;
+mod entries;
+mod files;
+mod hosts;
+pub mod import;
+mod key;
+mod settings;
+mod stages;
+pub mod starter;
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    path::Path,
+};
+
+use anyhow::Result;
+
+use crate::{
+    diagnostic::{Findings, Place, Source},
+    model::{Arch, Database, Fleet, Name, Span, Stage, Target},
+};
+pub use access::Access;
+pub use files::{NewFile, ROOT_FILE};
+
+pub struct Site {
+    pub access: Access,
+    pub head_lifetime: Span,
+    pub targets: BTreeSet<Target>,
+    pub database: Database,
+    pub fleet: Fleet,
+    /// None of them has a release.
+    pub stages: Vec<Stage>,
+    sources: Vec<Source>,
+    /// For each name, its file's index and its offset.
+    definitions: HashMap<Name, (usize, usize)>,
+}
+
+impl Site {
+    /// Warnings go to `findings`. If there is an error too, all of them come back as the error.
+    pub fn load(dir: &Path, findings: &mut Findings) -> Result<Self> {
+        Self::load_with(dir, &[], findings)
+    }
+
+    /// The site as it would be once the `new` files were written.
+    pub fn load_with(dir: &Path, new: &[NewFile], findings: &mut Findings) -> Result<Self> {
+        let files = files::read(dir, new, findings)?;
+        let mut check = check::Check::new(&files, findings);
+        let access = access::check(&mut check);
+        let settings = settings::check(&mut check);
+        let (database, definitions) = entries::check(&mut check, settings.rules);
+        let plan = stages::check(&mut check);
+        let hosts = hosts::check(&mut check, &plan, &database.rules, &settings.matches);
+        let fleet = Fleet { matches: settings.matches, hosts };
+        plan.warn_of_gates_that_cannot_pass(&mut check, &fleet);
+        let stages = plan.into_stages();
+        findings.refuse_errors()?;
+        Ok(Self {
+            access: access.expect("a missing name is an error"),
+            head_lifetime: settings.head_lifetime,
+            targets: settings.targets,
+            database,
+            fleet,
+            stages,
+            sources: files.read.into_iter().map(|file| file.source).collect(),
+            definitions,
+        })
+    }
+
+    /// The architectures that a site declares outside one file, even if it is not valid.
+    pub fn architectures(dir: &Path, except_in: &str) -> BTreeSet<Arch> {
+        let files = files::read(dir, &[], &mut Findings::default())
+            .map(|files| files.read)
+            .unwrap_or_default();
+        let declared = files
+            .iter()
+            .filter(|file| file.source.name != except_in)
+            .flat_map(|file| &file.document.architectures.0);
+        declared.filter_map(|(name, _)| name.value.parse().ok()).collect()
+    }
+
+    /// Where a key or macro is defined.
+    pub fn place_of(&self, name: &Name) -> Option<Place> {
+        let (file, offset) = *self.definitions.get(name)?;
+        Some(self.sources[file].place(offset, name.trim_start_matches('@').len()))
+    }
+}

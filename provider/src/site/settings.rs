@@ -1,0 +1,99 @@
+//! Checking what holds for the whole site: architectures, accumulated variables, targets.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::check::{Check, In, Met};
+use crate::model::{Arch, Match, Rules, Span, Target, VarName};
+
+const HEAD_LIFETIME: Span = Span::days(30);
+
+pub struct Settings {
+    pub rules: Rules,
+    pub matches: BTreeMap<Arch, Match>,
+    pub targets: BTreeSet<Target>,
+    pub head_lifetime: Span,
+}
+
+pub fn check(check: &mut Check) -> Settings {
+    let keep_inherited = check.only("keepInherited", |file| &file.keep_inherited);
+    let mut rules =
+        Rules { keep_inherited: keep_inherited.is_some_and(|keep| *keep.it), ..Rules::default() };
+    let matches = architectures(check, &mut rules);
+    accumulated(check, &mut rules);
+    let targets = match check.only("targets", |file| &file.targets) {
+        Some(list) => list.it.iter().filter_map(|target| check.parse(list.to(target))).collect(),
+        None => [Target::Sw].into(),
+    };
+    let lifetime = check.only("headLifetime", |file| &file.head_lifetime);
+    let head_lifetime = check.parse(lifetime).unwrap_or(HEAD_LIFETIME);
+    if let Some(word) = lifetime.filter(|_| head_lifetime == Span::default()) {
+        check.error(word, "no host would take a head that lasts no time").help("write it like 30d");
+    }
+    Settings { rules, matches, targets, head_lifetime }
+}
+
+fn architectures(check: &mut Check, rules: &mut Rules) -> BTreeMap<Arch, Match> {
+    let (mut met, mut matches) = (Met::new(), BTreeMap::new());
+    for (word, architecture) in check.all(|file| &file.architectures) {
+        let Some(arch) = check.parse::<Arch>(word) else { continue };
+        if !check.is_new(&mut met, "architecture", &arch, word) {
+            continue;
+        }
+        if arch.ends_with(".db") || arch.ends_with(".database") {
+            check
+                .error(word, format!("`{arch}` would clash with a file of the release"))
+                .help("rename it");
+        }
+        if let Some(written) = architecture.optional(&architecture.it.r#match) {
+            let globs = globs(check, written);
+            if globs == Match::default() {
+                let problem = format!("the `match` of `{arch}` would match every host");
+                check.error(word, problem).help("give it os, machine, release or distribution");
+            } else if let Some((other, _)) = matches.iter().find(|(_, same)| **same == globs) {
+                let (problem, first) = (
+                    format!("`{arch}` and `{other}` match the same hosts"),
+                    check.place(met[other]),
+                );
+                check
+                    .error(word, problem)
+                    .first(first)
+                    .help("tell them apart by release or distribution");
+            }
+            matches.insert(arch.clone(), globs);
+        }
+        rules.architectures.insert(arch);
+    }
+    matches
+}
+
+fn globs<'a>(check: &mut Check<'a, '_>, written: In<'a, softprov_schema::Match>) -> Match {
+    let mut glob = |field| check.glob(written.optional(field)?).map(|glob| glob.to_string());
+    Match {
+        os: glob(&written.it.os),
+        machine: glob(&written.it.machine),
+        release: glob(&written.it.release),
+        distribution: glob(&written.it.distribution),
+    }
+}
+
+fn accumulated(check: &mut Check, rules: &mut Rules) {
+    for word in check.documents().flat_map(|file| file.items(&file.it.accumulate)) {
+        let name = check.valid(word, VarName::assignable(word.text()));
+        rules.accumulate.extend(
+            name.filter(|name| !name.is_search_path()).map(|name| (name, Default::default())),
+        );
+    }
+    let mut met = Met::new();
+    for (word, separator) in check.all(|file| &file.separators) {
+        check.is_new(&mut met, "separator of", &word.text(), word);
+        match (rules.accumulate.get_mut(word.text()), check.parse(separator)) {
+            (Some(joined_by), Some(separator)) => *joined_by = separator,
+            (Some(_), None) => {}
+            (None, _) => {
+                let help =
+                    "list it under `accumulate`; PATH and MANPATH are always joined by colons";
+                check.error(word, format!("`{}` takes no separator", word.text())).help(help);
+            }
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! Checking the stages, and which of them selects a host.
+
+use glob::Pattern;
+use softprov_schema as written;
+
+use super::check::{Check, In, Met, Word};
+use crate::{
+    diagnostic::counted,
+    model::{Amount, Digest, Fleet, Gate, HostName, Invalid, Stage, StageName},
+};
+
+/// A stage, and which hosts it asks for.
+struct Planned<'a> {
+    stage: Stage,
+    /// Its name, unless it is of the default plan.
+    word: Option<Word<'a>>,
+    groups: Vec<&'a str>,
+    hosts: Vec<Pattern>,
+    percent: u8,
+}
+
+/// Never empty.
+pub struct Plan<'a>(Vec<Planned<'a>>);
+
+impl<'a> Planned<'a> {
+    fn new(name: StageName, word: Option<Word<'a>>) -> Self {
+        let stage = Stage { name, opt_in: None, gate: None, deployment: None };
+        Self { stage, word, groups: Vec::new(), hosts: Vec::new(), percent: 0 }
+    }
+
+    fn selects(&self, host: &HostName, groups: &[&str]) -> bool {
+        self.groups.iter().any(|group| groups.contains(group))
+            || self.hosts.iter().any(|glob| glob.matches(host))
+            || (self.percent > 0 && percentile(host) < self.percent)
+    }
+}
+
+/// The same for a name on every machine and for ever, so a larger share keeps a smaller one's hosts.
+fn percentile(host: &HostName) -> u8 {
+    let [a, b, c, d, ..] = *Digest::of(&**host).bytes();
+    (u32::from_be_bytes([a, b, c, d]) % 100) as u8
+}
+
+impl<'a> Plan<'a> {
+    fn argonnes() -> Self {
+        let names = ["admins", "beta", "sitewide"].into_iter().filter_map(|name| name.parse().ok());
+        let mut plan: Vec<_> = names.map(|name| Planned::new(name, None)).collect();
+        plan[1].groups = vec!["beta"];
+        plan[1].stage.opt_in = Some(".software-beta".into());
+        plan[1].stage.gate = Some(Gate::default());
+        Self(plan)
+    }
+
+    pub fn stage_of(&self, host: &HostName, groups: &[&str]) -> &StageName {
+        let selecting = self.0.iter().find(|planned| planned.selects(host, groups));
+        &selecting.unwrap_or(&self.0[self.0.len() - 1]).stage.name
+    }
+
+    pub fn groups(&self) -> impl Iterator<Item = &'a str> {
+        self.0.iter().flat_map(|planned| planned.groups.iter().copied())
+    }
+
+    pub fn warn_of_gates_that_cannot_pass(&self, check: &mut Check, fleet: &Fleet) {
+        for Planned { stage, word, .. } in &self.0 {
+            let Some((gate, word)) = stage.gate.as_ref().zip(*word) else { continue };
+            let hosts = fleet.of_stage(&stage.name).count();
+            if gate.needed(hosts) > hosts && !fleet.hosts.is_empty() && check.complete {
+                let (needed, hosts) =
+                    (counted(gate.needed(hosts), "healthy host"), counted(hosts, "host"));
+                let problem = format!(
+                    "the gate of `{}` needs {needed}, and the stage selects {hosts}",
+                    stage.name
+                );
+                check
+                    .warning(word, problem)
+                    .help("no release can pass it; check what the stage selects");
+            }
+        }
+    }
+
+    pub fn into_stages(self) -> Vec<Stage> {
+        self.0.into_iter().map(|planned| planned.stage).collect()
+    }
+}
+
+pub fn check<'a>(check: &mut Check<'a, '_>) -> Plan<'a> {
+    let Some(list) = check.only("stages", |file| &file.stages) else { return Plan::argonnes() };
+    let (mut plan, mut met) = (Vec::new(), Met::new());
+    for (index, written) in list.it.iter().map(|stage| list.to(stage)).enumerate() {
+        let Some(word) = written.optional(&written.it.name) else {
+            let (problem, place) =
+                (format!("stage {} has no `name`", index + 1), check.field(list.file, "stages"));
+            check.findings.error(problem).at(place).help("start each stage with `- name: NAME`");
+            continue;
+        };
+        let Some(name) = check.parse::<StageName>(word) else { continue };
+        check.is_new(&mut met, "stage", &name, word);
+        let mut planned = stage(check, written, Planned::new(name, Some(word)));
+        if index + 1 == list.it.len() && planned.stage.gate.take().is_some() {
+            let help = "the last stage has every other host and user, and no release leaves it";
+            check.warning(word, "only the `name` of the last stage has any effect").help(help);
+            planned.stage.opt_in = None;
+        }
+        plan.push(planned);
+    }
+    if list.it.is_empty() {
+        let place = check.field(list.file, "stages");
+        check
+            .findings
+            .error("`stages` is empty")
+            .at(place)
+            .help("leave it out for the default plan");
+    }
+    if plan.is_empty() { Plan::argonnes() } else { Plan(plan) }
+}
+
+fn stage<'a>(
+    check: &mut Check<'a, '_>,
+    written: In<'a, written::Stage>,
+    mut planned: Planned<'a>,
+) -> Planned<'a> {
+    let written::Stage { groups, hosts, share, opt_in, gate: written_gate, .. } = written.it;
+    planned.groups = written.items(groups).map(Word::text).collect();
+    planned.hosts = written.items(hosts).filter_map(|word| check.glob(word)).collect();
+    if let Some(word) = written.optional(share) {
+        let percent = match word.text().parse() {
+            Ok(Amount::Percent(percent)) => Ok(percent),
+            _ => Err(Invalid::new(word.text(), "share", "write a whole percentage, such as 10%")),
+        };
+        planned.percent = check.valid(word, percent).unwrap_or(0);
+    }
+    planned.stage.opt_in = written.optional(opt_in).and_then(|word| {
+        let text = word.text();
+        let name = text.strip_prefix('.').unwrap_or(text).parse::<StageName>();
+        let rule = "name a file in the home directory, with letters, digits and . - + _";
+        check.valid(
+            word,
+            name.map(|_| text.to_owned()).map_err(|_| Invalid::new(text, "file name", rule)),
+        )
+    });
+    let has_audience = groups.is_some() || hosts.is_some() || share.is_some() || opt_in.is_some();
+    planned.stage.gate = match written.optional(written_gate) {
+        Some(written) => Some(gate(check, written)),
+        None => has_audience.then(Gate::default),
+    };
+    planned
+}
+
+fn gate<'a>(check: &mut Check<'a, '_>, written: In<'a, written::Gate>) -> Gate {
+    let written::Gate { min_healthy, max_failed, soak, timeout, every_arch } = written.it;
+    let default = Gate::default();
+    let soak = check.parse(written.optional(soak)).unwrap_or(default.soak);
+    Gate {
+        min_healthy: check.parse(written.optional(min_healthy)).unwrap_or(default.min_healthy),
+        max_failed: check.parse(written.optional(max_failed)).unwrap_or(default.max_failed),
+        soak,
+        timeout: check.parse(written.optional(timeout)).unwrap_or(soak + default.timeout),
+        every_arch: every_arch.unwrap_or(default.every_arch),
+    }
+}

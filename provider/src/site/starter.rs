@@ -1,0 +1,50 @@
+//! The files of a new site.
+
+use std::{ffi::OsStr, path::Path};
+
+use super::NewFile;
+use crate::{
+    formats::yaml::scalar,
+    model::{Arch, SiteName},
+};
+
+/// A site's name from its folder's.
+pub fn name_for(dir: &Path) -> SiteName {
+    let dir = std::fs::canonicalize(dir)
+        .or_else(|_| std::path::absolute(dir))
+        .unwrap_or_else(|_| dir.to_owned());
+    name_from(dir.file_name().unwrap_or_default())
+}
+
+pub(super) fn name_from(file: &OsStr) -> SiteName {
+    let file = file.to_string_lossy();
+    let words: Vec<_> =
+        file.split(|c: char| !c.is_ascii_alphanumeric()).filter(|w| !w.is_empty()).collect();
+    words.join("-").parse().or_else(|_| "site".parse()).expect("`site` is a name")
+}
+
+/// The machine on which a site is started, as `uname` describes it.
+pub struct Machine<'a> {
+    pub os: &'a str,
+    pub machine: &'a str,
+}
+
+impl Machine<'_> {
+    pub fn arch(&self) -> Arch {
+        let name = format!("{}-{}", self.os, self.machine).to_lowercase();
+        name.parse().or_else(|_| "unix".parse()).expect("`unix` is a name")
+    }
+}
+
+pub fn files(name: &SiteName, here: &Machine) -> Vec<NewFile> {
+    let arch = here.arch();
+    let blanks =
+        [("{name}", &**name), ("{arch}", &arch), ("{os}", here.os), ("{machine}", here.machine)];
+    let fill = |text: &str| {
+        blanks
+            .iter()
+            .fold(text.to_owned(), |text, (blank, word)| text.replace(blank, &scalar(word)))
+    };
+    let starter = softprov_modules::STARTER.iter();
+    starter.map(|(path, text)| NewFile { path: (*path).into(), text: fill(text) }).collect()
+}

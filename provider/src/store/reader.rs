@@ -1,0 +1,89 @@
+//! Reading a store, wherever it is. Every blob is checked against its digest.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, PoisonError},
+};
+
+use anyhow::{Context, Result, ensure};
+use flate2::read::GzDecoder;
+
+use super::{HEAD, Signed, blob_name};
+use crate::{
+    disk::{self, MIB},
+    formats::database,
+    model::{Database, Digest, Fleet, Head, Manifest, Stored},
+};
+
+const LARGEST_HEAD: u64 = 4 * MIB;
+/// For a release's manifest, and for the list of hosts, which for a million takes about 200 MiB.
+const LARGEST_RECORD: u64 = 512 * MIB;
+
+pub trait Fetch: Sync {
+    /// An object's bytes, or None if the store has no such object. Past `limit` it is an error.
+    fn fetch(&self, name: &str, limit: u64) -> Result<Option<Vec<u8>>>;
+}
+
+/// Fetches each blob once, however many hosts it is for.
+pub struct Reader<'a> {
+    source: &'a dyn Fetch,
+    blobs: Mutex<HashMap<Digest, Arc<Vec<u8>>>>,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(source: &'a dyn Fetch) -> Self {
+        Self { source, blobs: Mutex::default() }
+    }
+
+    /// The head, whose signature is good. Whether its signer is trusted is for the caller to say.
+    pub fn head(&self) -> Result<Option<Signed<Head>>> {
+        self.source.fetch(HEAD, LARGEST_HEAD)?.map(Signed::open).transpose()
+    }
+
+    /// The head before `head`.
+    pub fn parent(&self, head: &Head) -> Result<Option<Signed<Head>>> {
+        head.parent
+            .map(|parent| Signed::open(self.blob(parent, LARGEST_HEAD)?.to_vec()))
+            .transpose()
+    }
+
+    pub fn blob(&self, digest: Digest, limit: u64) -> Result<Arc<Vec<u8>>> {
+        let mut blobs = self.blobs.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(bytes) = blobs.get(&digest) {
+            return Ok(bytes.clone());
+        }
+        let name = blob_name(digest);
+        // What cannot be compressed grows a little.
+        let packed = self.source.fetch(&name, limit.saturating_add(limit / 8 + 1024))?;
+        let packed = packed.with_context(|| format!("the store lacks {name}"))?;
+        let damaged = || format!("{name} in the store is damaged");
+        let bytes =
+            disk::read_within(GzDecoder::new(&packed[..]), limit, 0).with_context(damaged)?;
+        ensure!(Digest::of(&bytes) == digest, "{}: it does not match its digest", damaged());
+        Ok(blobs.entry(digest).or_insert(Arc::new(bytes)).clone())
+    }
+
+    /// The bytes of a manifest or a list of hosts.
+    pub fn record(&self, digest: Digest) -> Result<Arc<Vec<u8>>> {
+        self.blob(digest, LARGEST_RECORD)
+    }
+
+    pub fn fleet(&self, head: &Head) -> Result<Fleet> {
+        Fleet::from_bytes(&self.record(head.fleet)?)
+    }
+
+    /// A release's manifest; for no release, an empty one.
+    pub fn manifest(&self, release: Option<Digest>) -> Result<Manifest> {
+        release.map_or_else(
+            || Ok(Manifest::default()),
+            |release| Manifest::from_bytes(&self.record(release)?),
+        )
+    }
+
+    pub fn database(&self, manifest: &Manifest) -> Result<Database> {
+        let Some(blob) = manifest.files.get(Manifest::DATABASE) else {
+            return Ok(Database::default());
+        };
+        database::Reader::open(&self.blob(blob.digest, blob.size)?[..])?.read_all()
+    }
+}

@@ -1,0 +1,46 @@
+//! Who is making a change, and from which commit.
+
+use std::{path::Path, process::Command};
+
+use crate::{host::Machine, model::Time, rollout::Author};
+
+/// On what terms a change is asked for.
+#[derive(Debug, Clone, Default)]
+pub struct Terms {
+    pub force: bool,
+    pub reason: Option<String>,
+}
+
+pub fn author(site: &Path, terms: Terms) -> Author {
+    Author {
+        who: who(),
+        commit: commit(site),
+        time: Time::now(),
+        force: terms.force,
+        reason: terms.reason,
+    }
+}
+
+fn output(command: &mut Command) -> Option<String> {
+    let output = command.output().ok().filter(|output| output.status.success())?;
+    Some(String::from_utf8_lossy(&output.stdout).trim().to_owned())
+}
+
+fn who() -> String {
+    let names = ["GITHUB_ACTOR", "GITLAB_USER_LOGIN", "SUDO_USER", "USER", "LOGNAME"];
+    let user =
+        names.iter().find_map(|name| std::env::var(name).ok().filter(|user| !user.is_empty()));
+    let user = user.or_else(|| output(Command::new("id").arg("-un")));
+    let user = user.unwrap_or_else(|| format!("uid-{}", rustix::process::getuid().as_raw()));
+    format!("{user}@{}", Machine::this().name)
+}
+
+fn commit(site: &Path) -> Option<String> {
+    let git = |arguments: &[&str]| {
+        output(Command::new("git").arg("--no-optional-locks").args(arguments).current_dir(site))
+    };
+    let commit = git(&["rev-parse", "--verify", "HEAD"])?;
+    let is_clean =
+        git(&["status", "--porcelain", "--", "."]).is_some_and(|changes| changes.is_empty());
+    Some(if is_clean { commit } else { commit + "-dirty" })
+}

@@ -1,0 +1,151 @@
+//! A site's folder as the way to its store: which head to trust, and which key to sign with.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    diagnostic::{Findings, listed},
+    disk::{self, MIB, Readers},
+    model::{Digest, Head, PublicKey, SiteName, Stored},
+    site::{Access, ROOT_FILE},
+    store::{Signed, SigningKey, Store, Survey},
+};
+
+const PRIVATE: &str = ".softprov";
+const KEY_FILE: &str = "signing-key";
+const KEY_VARIABLE: &str = "SOFTPROV_SIGNING_KEY";
+const MEMORY_FILE: &str = "last-head.json";
+
+pub struct Checkout {
+    pub dir: PathBuf,
+    pub access: Access,
+    pub store: Store,
+}
+
+/// The last head that this checkout published, and where.
+#[derive(Serialize, Deserialize)]
+struct Memory {
+    site: SiteName,
+    store: Option<String>,
+    signers: Vec<PublicKey>,
+    head: Digest,
+}
+
+impl Stored for Memory {
+    const WHAT: &'static str = "record of the last head";
+}
+
+fn memory(dir: &Path) -> Option<Memory> {
+    Memory::from_bytes(&disk::read(&dir.join(PRIVATE).join(MEMORY_FILE), MIB).ok()?).ok()
+}
+
+impl Checkout {
+    pub fn new(dir: &Path, access: Access) -> Result<Self> {
+        Ok(Self { dir: dir.to_owned(), store: Store::at(dir.join(access.store())), access })
+    }
+
+    /// For commands that act on the head, whatever state the working tree is in.
+    pub fn open(dir: &Path, findings: &mut Findings) -> Result<Self> {
+        let access = Access::load(dir).or_else(|error| {
+            let Memory { site, store, signers, .. } = memory(dir).ok_or(error)?;
+            let problem = format!("{ROOT_FILE} cannot be used, so the store last published to is");
+            findings.warning(problem).help("`softprov validate` says what is wrong");
+            anyhow::Ok(Access { name: site, store, signers })
+        })?;
+        Self::new(dir, access)
+    }
+
+    /// A path in `.softprov/`, which git is told to ignore before anything is put there.
+    fn private(&self, name: &str) -> Result<PathBuf> {
+        let folder = self.dir.join(PRIVATE);
+        disk::create_public_dir(&folder)?;
+        disk::update(&folder.join(".gitignore"), b"*\n", Readers::Usual)?;
+        Ok(folder.join(name))
+    }
+
+    fn key(&self) -> Result<Option<SigningKey>> {
+        let own = self.dir.join(PRIVATE).join(KEY_FILE);
+        match std::env::var_os(KEY_VARIABLE).filter(|path| !path.is_empty()) {
+            // The message must not repeat it, in a log that others read.
+            Some(text) if text.to_string_lossy().contains("PRIVATE KEY") => {
+                bail!("{KEY_VARIABLE} holds a key, and should name a file: write the key to one")
+            }
+            Some(path) => SigningKey::read(Path::new(&path))
+                .context(format!("cannot use {KEY_VARIABLE}"))
+                .map(Some),
+            None => own.exists().then(|| SigningKey::read(&own)).transpose(),
+        }
+    }
+
+    /// The head, if someone whom this checkout trusts signed it.
+    pub fn head(&self) -> Result<Option<Signed<Head>>> {
+        let Some(head) = self.store.reader().head()? else { return Ok(None) };
+        let listed = &self.access.signers;
+        if listed.contains(&head.signer)
+            || memory(&self.dir).is_some_and(|last| last.head == head.digest())
+        {
+            return Ok(Some(head));
+        }
+        // With no signers and no key, the store is the default one: as safe as the site's own files.
+        let is_trusted = self.key()?.map_or(listed.is_empty(), |key| key.public() == head.signer);
+        ensure!(
+            is_trusted,
+            "the head is signed by a key that is neither yours nor among `signers`: {}",
+            head.signer
+        );
+        Ok(Some(head))
+    }
+
+    pub fn published_head(&self) -> Result<Signed<Head>> {
+        self.head()?.context("nothing is published yet: run `softprov apply`")
+    }
+
+    pub fn survey(&self) -> Result<Survey> {
+        Ok(Survey::new(&self.store, self.published_head()?)?.with_reports(&self.store))
+    }
+
+    /// The key at hand, if hosts would trust it. One is made only for an empty default store.
+    pub fn signing_key(&self, present: Option<&Head>) -> Result<SigningKey> {
+        let trusted = present.map_or(&self.access.signers, |head| &head.signers);
+        let key = match self.key()? {
+            Some(key) => key,
+            None if trusted.is_empty() => SigningKey::create(&self.private(KEY_FILE)?)?,
+            None => bail!(
+                "there is no signing key: set {KEY_VARIABLE} to the file of one of these: {}",
+                listed(trusted)
+            ),
+        };
+        let (public, trusted_ones) = (key.public(), listed(trusted));
+        ensure!(
+            trusted.is_empty() || trusted.contains(&public),
+            "hosts would not trust the signing key {public}: set {KEY_VARIABLE} to the file of one of these: {trusted_ones}"
+        );
+        Ok(key)
+    }
+
+    /// The keys that hosts must trust.
+    pub fn trusted_keys(&self) -> Result<Vec<PublicKey>> {
+        match self.head()? {
+            Some(head) => Ok(head.record.signers),
+            None if self.access.signers.is_empty() => Ok(vec![self.signing_key(None)?.public()]),
+            None => Ok(self.access.signers.clone()),
+        }
+    }
+
+    pub fn publish(
+        &self,
+        present: Option<&Signed<Head>>,
+        next: Head,
+        key: &SigningKey,
+    ) -> Result<Signed<Head>> {
+        // A checkout that cannot be written to can still publish: it only remembers nothing.
+        let file = self.private(MEMORY_FILE);
+        let head = self.store.publish(present, next, key)?;
+        let Access { name, store, signers } = self.access.clone();
+        let memory = Memory { site: name, store, signers, head: head.digest() };
+        let _ = file.and_then(|file| disk::replace(&file, &memory.to_bytes(), Readers::Usual));
+        Ok(head)
+    }
+}

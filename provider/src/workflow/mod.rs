@@ -1,0 +1,14 @@
+//! What the commands do: gather facts, ask the pure parts, carry out.
+
+mod author;
+mod checkout;
+pub mod history;
+pub mod import;
+pub mod init;
+mod operation;
+pub mod preview;
+pub mod review;
+
+pub use author::Terms;
+pub use checkout::Checkout;
+pub use operation::{Operation, Step};

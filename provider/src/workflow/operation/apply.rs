@@ -1,0 +1,86 @@
+//! Publishing a site, and taking it all the way.
+
+use anyhow::Result;
+
+use super::{Operation, Settled, Step};
+use crate::{
+    diagnostic::listed,
+    diff,
+    model::{Head, Stored},
+    release::Release,
+    rollout::{self, Decision, Desired},
+    site::Site,
+    store::HostState,
+};
+
+impl Operation<'_> {
+    pub fn apply(&mut self, site: &Site, release: &Release, through: Option<&str>) -> Result<bool> {
+        let store = &self.checkout.store;
+        let present = self.checkout.head()?;
+        let old_fleet = present.as_ref().map(|head| store.reader().fleet(head)).transpose()?;
+        let key = self.checkout.signing_key(present.as_deref())?;
+        let signers = match &present {
+            _ if !site.access.signers.is_empty() => site.access.signers.clone(),
+            Some(head) => head.signers.clone(),
+            None => vec![key.public()],
+        };
+        let desired = Desired {
+            site: &site.access.name,
+            signers: &signers,
+            lifetime: site.head_lifetime,
+            fleet: &site.fleet,
+            stages: &site.stages,
+            release: release.digest,
+            through,
+        };
+        let mut decision =
+            rollout::apply(present.as_deref().zip(old_fleet.as_ref()), &desired, &self.author())?;
+        (self.tell)(Step::Compiled { release: release.digest, contents: site.database.census() });
+
+        // Everything that a head names is in the store before the head is.
+        let records = [release.manifest.to_bytes(), site.fleet.to_bytes()];
+        release
+            .files
+            .values()
+            .chain(&records)
+            .try_for_each(|bytes| store.put_blob(bytes).map(drop))?;
+        if let (Decision::Publish(next), Some(present)) = (&mut decision, &present) {
+            next.change.summary.extend(self.changed_names(present, next, site));
+        }
+        let Settled { head, mut moved } = self.carry_out(present, decision, &key)?;
+
+        // Run again after a failure, it still answers for the stages that the release is trying.
+        let trying = head.stages.iter().filter(|s| {
+            s.release() == Some(release.digest) && s.release() != head.last_stage().release()
+        });
+        moved.extend(trying.map(|stage| stage.name.clone()));
+        let is_new = |host: &HostState| {
+            old_fleet.as_ref().and_then(|old| old.hosts.get(&host.name))
+                != site.fleet.hosts.get(&host.name)
+        };
+        let has_release = |host: &HostState| {
+            head.stage(&host.stage).is_ok_and(|stage| stage.deployment.is_some())
+        };
+        self.push_all(head.clone(), &key, |host| {
+            moved.contains(&host.stage) || (is_new(host) && has_release(host))
+        })
+    }
+
+    /// For the history: the keys and macros that differ from those of the last stage.
+    fn changed_names(&self, present: &Head, next: &Head, site: &Site) -> Option<String> {
+        let is_news = next.stages[0].release() != present.stages[0].release();
+        let settled = present.last_stage().release().filter(|_| is_news)?;
+        let reader = self.checkout.store.reader();
+        let before = reader.database(&reader.manifest(Some(settled)).ok()?).ok()?;
+        let names = listed(diff::changed_names(&before, &site.database));
+        (!names.is_empty()).then(|| format!("; {names}"))
+    }
+
+    /// Applies, then promotes to the end. A failed gate rolls the release back.
+    pub fn rollout(&mut self, site: &Site, release: &Release) -> Result<bool> {
+        self.apply(site, release, None)?;
+        // --force was for the apply: a rollout passes its gates or stops.
+        self.author.force = false;
+        self.promote_to_the_end(release.digest)
+    }
+}

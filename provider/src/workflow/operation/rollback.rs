@@ -1,0 +1,23 @@
+//! Taking a release off the stages that have it.
+
+use anyhow::Result;
+
+use super::Operation;
+use crate::{model::Digest, rollout, workflow::history};
+
+impl Operation<'_> {
+    pub fn rollback(&mut self, named: Option<&str>, to: Option<&str>) -> Result<bool> {
+        let head = self.checkout.published_head()?;
+        let release = |name: Option<&str>| {
+            name.map(|name| history::release_named(self.checkout, &head, name)).transpose()
+        };
+        self.take_off(release(named)?, release(to)?)
+    }
+
+    pub(super) fn take_off(&mut self, release: Option<Digest>, to: Option<Digest>) -> Result<bool> {
+        let head = self.checkout.published_head()?;
+        let just_rolled_back = history::last_move_was_a_rollback(self.checkout, &head);
+        let decision = rollout::rollback(&head, release, to, just_rolled_back, &self.author())?;
+        self.change_head(head, decision)
+    }
+}

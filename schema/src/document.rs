@@ -1,0 +1,48 @@
+//! One file of a site.
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use crate::{Architecture, Entries, Host, Key, Macro, Stage, Text};
+
+/// A file of a softprov site: `softprov.yaml`, or one that it includes.
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+#[schemars(title = "softprov site")]
+#[non_exhaustive]
+#[doc(hidden)]
+pub struct Document {
+    /// The version of the site format: 1. Required in `softprov.yaml`.
+    pub version: Option<Text>,
+    /// The site's name. Hosts take only heads that carry it. Required, and only in `softprov.yaml`.
+    pub name: Option<Text>,
+    /// Globs of the files to read, relative to the site. By default, all in `keys/`, `macros/`,
+    /// `hosts/` and `products/`. `auto.yaml` is always read. Only in `softprov.yaml`.
+    pub include: Option<Vec<Text>>,
+    /// Where releases, the head and reports are kept: a directory, by default `.softprov/store`.
+    /// Only in `softprov.yaml`.
+    pub store: Option<Text>,
+    /// The OpenSSH ed25519 public keys that may sign the head. Needed for any store but the
+    /// default. Only in `softprov.yaml`.
+    pub signers: Option<Vec<Text>>,
+    /// How long hosts accept a head after it was signed, such as `30d` (the default).
+    pub head_lifetime: Option<Text>,
+    /// The architectures, by their `whatami` strings.
+    pub architectures: Entries<Architecture>,
+    /// Variables whose values are joined across keys, as PATH and MANPATH always are.
+    pub accumulate: Option<Vec<Text>>,
+    /// What joins an accumulated variable, where that is not `:`. One of `;` `,` `|` or a blank.
+    pub separators: Entries<Text>,
+    /// Whether the login's own PATH and MANPATH stay, behind those of the keys. Default: false.
+    pub keep_inherited: Option<bool>,
+    /// The legacy files to write: `sw` (the default) and `software-env`.
+    pub targets: Option<Vec<Text>>,
+    /// The hosts, by name. `web[01:20]` stands for twenty.
+    pub hosts: Entries<Host>,
+    /// The audiences that a release reaches, in order. Default: admins, beta, sitewide.
+    pub stages: Option<Vec<Stage>>,
+    /// The keys, by name: letters, digits and `. - + _`.
+    pub keys: Entries<Key>,
+    /// The macros, by name without the `@`. `default` serves users whose file is empty or unusable.
+    pub macros: Entries<Macro>,
+}
