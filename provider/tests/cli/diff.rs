@@ -1,0 +1,58 @@
+//! `diff`.
+
+use crate::harness::Scratch;
+
+#[test]
+fn an_edited_key_shows_on_each_architecture_and_in_the_macros_that_it_reaches() {
+    let site = Scratch::site();
+    site.write("macros/more.yaml", "macros:\n  all: { members: [sys, '@default'] }\n  other: { members: [sys] }\nkeys:\n  sys: { path: [/bin] }");
+    site.ok("rollout");
+    site.write("keys/tool.yaml", "keys:\n  tool: { path: [/tool-1/bin], arch: { sun4: { path: [/new, $$], env: { CC: cc } } } }");
+    let effect = "    on sun4\n      PATH  + /new  before /tool-1/bin\n      CC    + cc\n";
+    let expected = format!(
+        "~ key tool\n{effect}\n~ macro @default, through tool\n{effect}\n~ macro @all, through @default\n{effect}\n0 added, 1 changed"
+    );
+    site.run("diff").exits(1).says(&expected).never_says("@other");
+    site.ok("diff --exit-zero");
+    let change = &site.json("diff")["resources"][0]["effects"][0]["variables"][0];
+    assert_eq!([&change["before"], &change["after"]], ["/tool-1/bin", "/new:/tool-1/bin"]);
+}
+
+#[test]
+fn reformatting_is_no_change() {
+    let site = Scratch::rolled_out();
+    site.write(
+        "keys/tool.yaml",
+        "# Tools\nkeys:\n    \"tool\":\n        path:\n        - '/tool-1/bin'\n",
+    );
+    site.ok("diff").says("No change");
+}
+
+#[test]
+fn each_stage_can_be_compared_with() {
+    let site = Scratch::site();
+    site.run("diff").exits(1).says("+ key tool").says("+ host late");
+    assert!(!site.path(".softprov").exists());
+    site.ok("apply");
+    site.ok("diff --stage beta");
+    site.run("diff").exits(1);
+    site.run("diff --stage gamma").exits(2).says("the stages are admins, beta, sitewide");
+}
+
+#[test]
+fn whatever_apply_would_publish_is_a_difference() {
+    for (from, to, shown) in [
+        ("hosts:", "targets: [sw, software-env]\nhosts:", "+ file sun4/software-env.db"),
+        ("hosts:", "keepInherited: true\nhosts:", "+ setting keepInherited"),
+        ("hosts:", "headLifetime: 7d\nhosts:", "~ setting headLifetime"),
+        ("hosts:", "stages: [{ name: sitewide }]\nhosts:", "- stage beta"),
+        ("hosts:", "keys: { empty: { description: Soon } }\nhosts:", "description  + Soon"),
+        ("irix-6: {}", "irix-6: { match: { os: IRIX } }", "+ match irix-6"),
+        ("irix-6: {}", "aix: {}", "- architecture irix-6"),
+        ("dir: late", "dir: later", "~ host late"),
+    ] {
+        let site = Scratch::rolled_out();
+        site.edit("softprov.yaml", from, to);
+        site.run("diff").exits(1).says(shown);
+    }
+}

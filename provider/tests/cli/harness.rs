@@ -1,0 +1,287 @@
+//! A scratch folder, and the binary run in it.
+
+use std::{
+    collections::BTreeMap,
+    fs,
+    io::Write,
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+    process::{Command, Output, Stdio},
+    time::SystemTime,
+};
+
+use serde_json::Value;
+
+/// Two architectures, one beta host and one other.
+pub const SITE: &str = "version: 1
+name: test
+architectures: { sun4: {}, irix-6: {} }
+hosts:
+  early: { arch: sun4, groups: [beta], dir: early }
+  late: { arch: sun4, dir: late }
+";
+
+pub struct Scratch(tempfile::TempDir);
+
+/// Each file's bytes and mtime.
+pub type Snapshot = BTreeMap<PathBuf, (Vec<u8>, SystemTime)>;
+
+impl Scratch {
+    pub fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    /// [`SITE`], whose `@default` is `tool` in its first version.
+    pub fn site() -> Self {
+        Self::site_with("")
+    }
+
+    pub fn site_with(more: &str) -> Self {
+        let scratch = Self::new();
+        scratch.write("softprov.yaml", format!("{SITE}{more}"));
+        scratch.write("macros/default.yaml", "macros:\n  default: { members: [tool] }\n");
+        scratch.set_tool(1);
+        scratch
+    }
+
+    /// [`Scratch::site`], with the first version on both hosts.
+    pub fn rolled_out() -> Self {
+        let scratch = Self::site();
+        scratch.ok("rollout");
+        scratch
+    }
+
+    pub fn set_tool(&self, version: u32) {
+        self.write("keys/tool.yaml", format!("keys:\n  tool: {{ path: [/tool-{version}/bin] }}\n"));
+    }
+
+    /// Makes `tool` promise a command that is only there once `bin/tool` is.
+    pub fn break_tool(&self) {
+        let bin = self.path("bin");
+        self.write(
+            "keys/tool.yaml",
+            format!("keys:\n  tool: {{ path: [{bin:?}, /tool-99/bin], provides: [tool] }}\n"),
+        );
+    }
+
+    /// The version of `tool` that a host has in `current/`.
+    pub fn tool_on(&self, host: &str) -> Option<u32> {
+        let db = fs::read_to_string(self.path(host).join("current/sw.db")).ok()?;
+        db.split_once("/tool-")?.1.split_once('/')?.0.parse().ok()
+    }
+
+    pub fn tools(&self) -> [Option<u32>; 2] {
+        ["early", "late"].map(|host| self.tool_on(host))
+    }
+
+    pub fn path(&self, path: impl AsRef<Path>) -> PathBuf {
+        self.0.path().join(path)
+    }
+
+    pub fn write(&self, path: impl AsRef<Path>, bytes: impl AsRef<[u8]>) {
+        fs::create_dir_all(self.path(&path).parent().unwrap()).unwrap();
+        fs::write(self.path(path), bytes).unwrap();
+    }
+
+    pub fn write_program(&self, path: &str, script: &str) {
+        self.write(path, format!("#!/bin/sh\n{script}\n"));
+        fs::set_permissions(self.path(path), fs::Permissions::from_mode(0o755)).unwrap();
+    }
+
+    pub fn read(&self, path: &str) -> String {
+        fs::read_to_string(self.path(path)).unwrap_or_else(|error| panic!("{path}: {error}"))
+    }
+
+    pub fn edit(&self, path: &str, from: &str, to: &str) {
+        assert!(self.read(path).contains(from), "{path} lacks {from}");
+        self.write(path, self.read(path).replace(from, to));
+    }
+
+    pub fn mtime(&self, path: &str) -> SystemTime {
+        self.path(path).metadata().unwrap().modified().unwrap()
+    }
+
+    pub fn snapshot(&self, folder: &str) -> Snapshot {
+        let (top, mut files) = (self.path(folder), Snapshot::new());
+        let mut pending = vec![top.clone()];
+        while let Some(path) = pending.pop() {
+            if path.is_file() {
+                let state =
+                    (fs::read(&path).unwrap(), path.metadata().unwrap().modified().unwrap());
+                files.insert(path.strip_prefix(&top).unwrap().to_owned(), state);
+            } else if let Ok(entries) = fs::read_dir(&path) {
+                pending.extend(entries.map(|entry| entry.unwrap().path()));
+            }
+        }
+        files
+    }
+
+    pub fn contents(&self, folder: &str) -> BTreeMap<PathBuf, Vec<u8>> {
+        self.snapshot(folder).into_iter().map(|(path, (bytes, _))| (path, bytes)).collect()
+    }
+
+    /// Any program, run in this folder.
+    pub fn program(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
+        let mut command = Command::new(program);
+        command
+            .current_dir(self.path(""))
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped());
+        command
+            .env_clear()
+            .env("PATH", "/usr/local/bin:/usr/bin:/bin")
+            .env("HOME", self.path("home"))
+            .env("USER", "tester");
+        command
+    }
+
+    /// `softprov` with these blank-separated arguments.
+    pub fn command(&self, arguments: &str) -> Command {
+        let mut command = self.program(binary());
+        command.args(arguments.split_whitespace());
+        command
+    }
+
+    pub fn run(&self, arguments: &str) -> Ran {
+        Ran::of(&mut self.command(arguments))
+    }
+
+    #[track_caller]
+    pub fn ok(&self, arguments: &str) -> Ran {
+        self.run(arguments).exits(0)
+    }
+
+    pub fn json(&self, arguments: &str) -> Value {
+        let ran = self.run(&format!("{arguments} --format json"));
+        serde_json::from_str(&ran.stdout).unwrap_or_else(|_| panic!("{ran:?}"))
+    }
+
+    pub fn serial(&self) -> u64 {
+        self.json("status")["serial"].as_u64().unwrap()
+    }
+
+    /// The release that a stage has.
+    pub fn release(&self, stage: &str) -> String {
+        self.json("history")[0]["stages"][stage].as_str().unwrap().to_owned()
+    }
+
+    /// Makes a key pair at `name`, and gives its public key.
+    pub fn keygen(&self, name: &str) -> String {
+        Ran::of(
+            self.program("ssh-keygen")
+                .args(["-q", "-t", "ed25519", "-N", "", "-C", "", "-f", name]),
+        )
+        .exits(0);
+        self.read(&format!("{name}.pub")).trim().to_owned()
+    }
+
+    pub fn run_signing(&self, key: &str, arguments: &str) -> Ran {
+        Ran::of(self.command(arguments).env("SOFTPROV_SIGNING_KEY", key))
+    }
+
+    pub fn git(&self, arguments: &str) -> String {
+        let identity = ["-c", "user.name=test", "-c", "user.email=test@example.org"];
+        Ran::of(self.program("git").args(identity).args(arguments.split(' ')))
+            .exits(0)
+            .stdout
+            .trim()
+            .to_owned()
+    }
+
+    pub fn copy(&self, from: impl AsRef<Path>, to: &str) {
+        Ran::of(self.program("cp").arg("-a").arg(from.as_ref()).arg(to)).exits(0);
+    }
+}
+
+pub fn binary() -> &'static Path {
+    assert_cmd::cargo::cargo_bin!("softprov")
+}
+
+#[derive(Debug)]
+pub struct Ran {
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl From<Output> for Ran {
+    fn from(output: Output) -> Self {
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        Self {
+            code: output.status.code(),
+            stdout: text(&output.stdout),
+            stderr: text(&output.stderr),
+        }
+    }
+}
+
+impl Ran {
+    pub fn of(command: &mut Command) -> Self {
+        command
+            .output()
+            .unwrap_or_else(|error| {
+                panic!("{command:?}: {error}; testenv/test installs what the tests need")
+            })
+            .into()
+    }
+
+    #[track_caller]
+    pub fn exits(self, code: i32) -> Self {
+        assert_eq!(self.code, Some(code), "\n{}{}", self.stdout, self.stderr);
+        self
+    }
+
+    #[track_caller]
+    pub fn says(self, text: &str) -> Self {
+        assert!(
+            self.stdout.contains(text) || self.stderr.contains(text),
+            "no `{text}` in:\n{}{}",
+            self.stdout,
+            self.stderr
+        );
+        self
+    }
+
+    #[track_caller]
+    pub fn never_says(self, text: &str) -> Self {
+        assert!(
+            !self.stdout.contains(text) && !self.stderr.contains(text),
+            "`{text}` in:\n{}{}",
+            self.stdout,
+            self.stderr
+        );
+        self
+    }
+}
+
+/// Says, past the test runner's capture, that a test could not run. In CI that is a failure.
+pub fn not_run(why: &str) {
+    let test = std::thread::current().name().unwrap_or("a test").to_owned();
+    assert!(std::env::var_os("CI").is_none(), "{test} could not run: {why}");
+    std::io::stderr().write_all(format!("NOT RUN: {test}: {why}\n").as_bytes()).unwrap();
+}
+
+/// A file of the corpus of real legacy files.
+pub fn corpus(path: &str) -> Option<String> {
+    let corpus =
+        std::env::var("SOFTPROV_CORPUS").map_err(|_| not_run("SOFTPROV_CORPUS is not set")).ok()?;
+    Some(format!("{corpus}/{path}"))
+}
+
+/// `count` values of a strategy, the same on every run.
+pub fn samples<S: proptest::strategy::Strategy>(strategy: S, count: usize) -> Vec<S::Value> {
+    use proptest::strategy::ValueTree;
+    let mut runner = proptest::test_runner::TestRunner::deterministic();
+    (0..count).map(|_| strategy.new_tree(&mut runner).unwrap().current()).collect()
+}
+
+/// `count` keys that nothing names, to give a release some size.
+pub fn filler(count: usize) -> String {
+    let key = |n| {
+        format!(
+            "  k{n}: {{ description: Package {n}, path: [/soft/{n}/bin], env: {{ HOME_{n}: /soft/{n} }} }}\n"
+        )
+    };
+    format!("keys:\n{}", (0..count).map(key).collect::<String>())
+}

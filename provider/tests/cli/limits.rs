@@ -1,0 +1,63 @@
+//! Input past a limit is refused, and input within them is not multiplied.
+
+use crate::harness::{Ran, Scratch, binary};
+
+/// Runs under a cap on memory and processor time, which anything that multiplies its input would pass.
+fn capped(site: &Scratch, arguments: &str) -> Ran {
+    let script = format!("ulimit -v 2000000; ulimit -t 120; exec \"$0\" {arguments}");
+    Ran::of(site.program("bash").args(["-c", &script]).arg(binary()))
+}
+
+#[test]
+fn a_huge_or_endless_file_is_refused() {
+    let site = Scratch::site();
+    capped(&site, "env --arch sun4 --file /dev/zero").exits(2).says("limit of 1 MiB");
+    std::fs::File::create(site.path("keys/huge.yaml")).unwrap().set_len(1 << 40).unwrap();
+    capped(&site, "validate").exits(2).says("huge.yaml: it is larger than the limit of 512 MiB");
+    capped(&site, "import keys/huge.yaml --into new").exits(2).says("limit of 512 MiB");
+}
+
+#[test]
+fn deep_nesting_and_multiplying_aliases_are_refused() {
+    let site = Scratch::site();
+    for depth in [100, 1_000_000] {
+        site.write("keys/deep.yaml", format!("keys: {}{}", "[".repeat(depth), "]".repeat(depth)));
+        capped(&site, "validate").exits(2).says("deeper than the limit of 64");
+    }
+    let level = |n: u32| format!("a{n}: &a{n} [{}]\n", format!("*a{}, ", n - 1).repeat(9));
+    site.write("keys/deep.yaml", format!("a0: &a0 x\n{}", (1..30).map(level).collect::<String>()));
+    capped(&site, "validate").exits(2).says("with aliases expanded");
+}
+
+#[test]
+fn a_range_of_too_many_hosts_is_refused() {
+    let site = Scratch::site_with("  n[0:99999]-[0:99999]: { arch: sun4, dir: '{host}' }\n");
+    capped(&site, "validate").exits(2).says("at most 1000000 hosts");
+}
+
+#[test]
+fn macros_that_nest_deeply_and_double_at_each_level_cost_only_their_text() {
+    let site = Scratch::site();
+    let level = |n: u32| format!("  m{n}: {{ members: ['@m{0}', '@m{0}'] }}\n", n - 1);
+    site.write(
+        "macros/deep.yaml",
+        format!(
+            "macros:\n  m0: {{ members: [tool] }}\n{}",
+            (1..=20_000).map(level).collect::<String>()
+        ),
+    );
+    capped(&site, "env --arch sun4 @m20000").exits(0).says("/tool-1/bin");
+    capped(&site, "rollout").exits(0);
+    site.set_tool(2);
+    capped(&site, "diff").exits(1).says("20002 macros reached");
+}
+
+#[test]
+fn variables_that_double_by_reference_are_left_out() {
+    let site = Scratch::site();
+    site.write(
+        "user",
+        (1..100).map(|n| format!("V{n}=$V{0}$V{0} A=$A$A-\n", n - 1)).collect::<String>() + "V0=xx",
+    );
+    capped(&site, "env --arch sun4 --file user").exits(0).says("longer than 128 KiB");
+}

@@ -1,0 +1,67 @@
+//! Of two racing writers one wins and the other is told. A change that changes nothing writes nothing.
+
+use std::{fs::File, time::Duration};
+
+use crate::harness::{Ran, Scratch};
+
+#[test]
+fn of_two_racing_writers_one_wins_and_the_other_is_told() {
+    let site = Scratch::new();
+    let signer = site.keygen("key");
+    let start = |checkout: &str, version: u32| {
+        let hosts = "hosts: { early: { arch: x, groups: [beta], dir: ../early } }";
+        let key = format!("keys: {{ tool: {{ path: [/tool-{version}/bin] }} }}");
+        let yaml = format!(
+            "version: 1\nname: s\narchitectures: {{ x: }}\nstore: ../store\nsigners: [{signer}]\n{hosts}\n{key}"
+        );
+        site.write(format!("{checkout}/softprov.yaml"), yaml);
+        site.command(&format!("-C {checkout} apply"))
+            .env("SOFTPROV_SIGNING_KEY", "key")
+            .spawn()
+            .unwrap()
+    };
+    assert!(start("a", 0).wait().unwrap().success());
+    for round in 1..=5 {
+        // While the test holds the lock both read the same head, and neither can replace it.
+        let lock = File::open(site.path("store/lock")).unwrap();
+        lock.lock().unwrap();
+        let racers = [start("a", round * 2), start("b", round * 2 + 1)];
+        let is_waiting = |racer: &std::process::Child| {
+            let locks = std::fs::read_to_string("/proc/locks").unwrap();
+            locks
+                .lines()
+                .any(|line| line.contains("->") && line.contains(&format!(" {} ", racer.id())))
+        };
+        while !racers.iter().all(is_waiting) {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        drop(lock);
+        let [a, b] = racers.map(|racer| Ran::from(racer.wait_with_output().unwrap()));
+        let (winner, loser, version) =
+            if a.code == Some(0) { (a, b, round * 2) } else { (b, a, round * 2 + 1) };
+        winner.exits(0);
+        loser.exits(2).says("another writer changed the head first");
+        assert_eq!(site.tool_on("early"), Some(version));
+        assert_eq!(site.json("-C a history").as_array().unwrap().len() as u32, round + 1);
+    }
+}
+
+#[test]
+fn two_first_applies_agree_on_one_key() {
+    let site = Scratch::site();
+    let racers = [(); 4].map(|()| site.command("apply").spawn().unwrap());
+    let codes = racers.map(|racer| racer.wait_with_output().unwrap().status.code());
+    assert!(codes.contains(&Some(0)));
+    assert_eq!(site.serial(), 1);
+    site.ok("rollout");
+}
+
+#[test]
+fn a_change_that_changes_nothing_writes_nothing() {
+    let site = Scratch::rolled_out();
+    let before = site.snapshot("");
+    for command in ["apply", "rollout", "promote", "push", "diff", "status", "trust"] {
+        site.ok(command);
+        assert!(site.snapshot("") == before, "{command} wrote something");
+    }
+}

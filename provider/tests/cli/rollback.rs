@@ -1,0 +1,90 @@
+//! `rollback`.
+
+use crate::harness::Scratch;
+
+/// A site that has rolled out these versions, and the release of each.
+fn after(versions: &[u32]) -> (Scratch, Vec<String>) {
+    let site = Scratch::site();
+    let roll_out = |version: &u32| {
+        site.set_tool(*version);
+        site.ok("rollout");
+        site.release("sitewide")[..12].to_owned()
+    };
+    let releases = versions.iter().map(roll_out).collect();
+    (site, releases)
+}
+
+#[test]
+fn rollback_restores_both_hosts_and_repeated_changes_nothing() {
+    let (site, releases) = after(&[1, 2, 3]);
+    site.ok("rollback");
+    site.ok("renew");
+    let serial = site.serial();
+    site.ok("rollback").says("the last change was a rollback");
+    site.ok(&format!("rollback {}", releases[2])).says("no stage has");
+    assert_eq!((site.tools(), site.serial()), ([Some(2), Some(2)], serial));
+    site.ok(&format!("rollback {}", releases[1]));
+    assert_eq!(site.tools(), [Some(1), Some(1)]);
+}
+
+#[test]
+fn with_different_releases_it_lists_the_choices_and_takes_off_only_the_one_named() {
+    let (site, releases) = after(&[1, 2]);
+    site.set_tool(3);
+    site.ok("apply");
+    site.run("rollback")
+        .exits(2)
+        .says(&format!("rollback {}   # off sitewide", releases[1]))
+        .says("# off admins, beta");
+    site.ok(&format!("rollback {}", releases[1]));
+    assert_eq!(site.tools(), [Some(3), Some(1)]);
+}
+
+#[test]
+fn it_never_goes_back_to_a_release_that_did_not_pass_its_gate() {
+    let (site, releases) = after(&[1, 2]);
+    site.set_tool(3);
+    site.ok("apply");
+    let untried = site.release("beta");
+    site.set_tool(4);
+    site.ok("apply");
+    site.ok(&format!("rollback {}", site.release("beta")));
+    assert_eq!(site.tools(), [Some(2), Some(2)]);
+    site.run(&format!("rollback --to {untried}")).exits(2).says("would skip a gate");
+    site.run("rollback --to 0000").exits(2).says("there is no release");
+    site.ok(&format!("rollback --to {}", releases[0]));
+    assert_eq!(site.tools(), [Some(1), Some(1)]);
+}
+
+#[test]
+fn a_rollback_of_the_very_first_release_leaves_no_release() {
+    let site = Scratch::rolled_out();
+    site.ok("rollback");
+    for host in ["early", "late"] {
+        assert!(site.path(host).join("current").symlink_metadata().is_err());
+        assert!(site.snapshot(&format!("{host}/releases")).is_empty());
+    }
+}
+
+#[test]
+fn a_rejected_release_is_not_rolled_out_again_unless_forced() {
+    let (site, _) = after(&[1, 2]);
+    site.ok("rollback");
+    site.run("rollout").exits(1).says("is rejected");
+    assert_eq!(site.tools(), [Some(1), Some(1)]);
+    site.ok("rollout --force");
+    assert_eq!(site.tools(), [Some(2), Some(2)]);
+}
+
+#[test]
+fn a_hosts_checks_never_block_a_rollback() {
+    let site = Scratch::site();
+    site.break_tool();
+    site.write_program("bin/tool", "");
+    site.ok("rollout");
+    site.set_tool(2);
+    site.ok("rollout");
+    std::fs::remove_file(site.path("bin/tool")).unwrap();
+    site.ok("rollback");
+    assert_eq!(site.tools(), [Some(99), Some(99)]);
+}

@@ -1,0 +1,149 @@
+//! `validate`, `init` and `schema`.
+
+use crate::harness::{SITE, Scratch};
+
+/// Each finding as `file:line:column severity: message; help`.
+fn findings(site: &Scratch) -> Vec<String> {
+    let findings = site.json("validate")["findings"].as_array().unwrap().clone();
+    let line = |it: &serde_json::Value| {
+        let text = |field: &str| it[field].as_str().unwrap_or_default().to_owned();
+        format!(
+            "{}:{}:{} {}: {}; {}",
+            text("file"),
+            it["line"],
+            it["column"],
+            text("severity"),
+            text("message"),
+            text("help")
+        )
+    };
+    findings.iter().map(line).collect()
+}
+
+#[track_caller]
+fn assert_findings(site: &Scratch, expected: &[&str]) {
+    let found = findings(site);
+    let fits = found.len() == expected.len()
+        && found.iter().zip(expected).all(|(found, start)| found.starts_with(start));
+    assert!(fits, "found:\n{}", found.join("\n"));
+}
+
+#[test]
+fn one_run_reports_everything_with_its_place() {
+    let site = Scratch::new();
+    site.write("softprov.yaml", SITE);
+    site.write(
+        "keys/a.yaml",
+        "keys:
+  gcc:
+    pth: [/a]
+    manpath: /b
+    env: { 2X: y, UID: 0 }
+    arch:
+      sun5: {}
+      sun4|irix-6: {}
+      irix-6: { inherit: no }
+macros:
+  one: { members: [gc, @two] }
+  two: { members: [\"@one\"] }
+",
+    );
+    site.write("keys/b.yml", "keys:\n  gcc: {}\n");
+    assert_findings(
+        &site,
+        &[
+            "keys/a.yaml:3:5 error: unknown field `pth`; did you mean `path`?",
+            "keys/a.yaml:4:14 error: expected a list in `manpath`, but found text; write it as [/b]",
+            "keys/a.yaml:5:12 error: `2X` is not a valid variable name",
+            "keys/a.yaml:5:19 error: `UID` cannot be set",
+            "keys/a.yaml:7:7 error: unknown architecture `sun5`; did you mean `sun4`?",
+            "keys/a.yaml:9:7 error: this key has two sections for `irix-6`",
+            "keys/a.yaml:9:26 error: expected true or false in `inherit`",
+            "keys/a.yaml:11:20 error: unknown member `gc` in `@one`; did you mean `gcc`?",
+            "keys/a.yaml:11:24 error: `@two` needs quotes: YAML reserves the @; quote it: \"@two\"",
+            "keys/a.yaml:12:20 error: macros form a cycle: @one -> @two -> @one",
+            "keys/b.yml:2:3 error: the key `gcc` is defined twice",
+            "softprov.yaml:1:1 warning: the site has no `@default`",
+        ],
+    );
+    let ran = site
+        .run("validate")
+        .exits(2)
+        .says("--> keys/a.yaml:3:5")
+        .says("    pth: [/a]")
+        .says("--> keys/a.yaml:2:3");
+    assert_eq!(ran.stdout, "");
+}
+
+#[test]
+fn hosts_and_stages_are_checked_too() {
+    let site = Scratch::site_with(
+        "  web[1:2]: { arch: sun4, dir: one }
+  late: { arch: sun4, groups: [bta], dir: x }
+stages:
+  - { name: beta, groups: [beta], share: 5, gate: { soak: soon, minHealthy: 101% } }
+  - name: beta
+store: elsewhere
+",
+    );
+    assert_findings(
+        &site,
+        &[
+            "softprov.yaml:7:32 error: `web2` has the same `dir` as another host",
+            "softprov.yaml:8:3 error: the host `late` is defined twice",
+            "softprov.yaml:8:32 warning: no stage selects the group `bta`; did you mean `beta`?",
+            "softprov.yaml:10:42 error: `5` is not a valid share",
+            "softprov.yaml:10:59 error: `soon` is not a valid length of time",
+            "softprov.yaml:10:77 error: `101%` is not a valid number of hosts",
+            "softprov.yaml:11:11 error: the stage `beta` is defined twice",
+            "softprov.yaml:12:8 error: any store but the default needs `signers`",
+        ],
+    );
+}
+
+#[test]
+fn a_file_that_is_not_yaml_names_its_cause_and_no_false_unknowns() {
+    for (text, cause) in [
+        ("keys:\n\ttool: {}\n", "2:2 error: this is not valid YAML: a tab is used"),
+        ("keys: {}\n---\nkeys: {}\n", "3:1 error: a second YAML document"),
+        ("keys:\n<<<<<<< HEAD\n", "2:1 error: a merge conflict"),
+        ("keys:\n  tool: !include x\n", "2:18 error: `!include` is a YAML tag"),
+    ] {
+        let site = Scratch::site();
+        site.write("keys/tool.yaml", text);
+        assert_findings(&site, &[&format!("keys/tool.yaml:{cause}")]);
+    }
+}
+
+#[test]
+fn scalars_stay_as_typed_and_anchors_merge() {
+    let site = Scratch::site();
+    site.write("keys/empty.yaml", "# nothing yet\n");
+    site.write("keys/more.json", r#"{"keys": {"json": {"env": {"J": 1.50}}}}"#);
+    site.write("keys/tool.yaml", "keys:\n  tool: &tool\n    env: { A: 1.10, B: no, C: 0755, D: ~, E: , F: 1e3 }\n  1.10: { <<: *tool }\n");
+    let expected = r#"{"A":"1.10","B":"no","C":"0755","D":"~","E":"","F":"1e3","J":"1.50"}"#;
+    assert_eq!(site.json("env --arch sun4 1.10 json")["variables"].to_string(), expected);
+}
+
+#[test]
+fn warnings_pass_unless_denied() {
+    let site = Scratch::site();
+    site.write("keys/more.yaml", "keys:\n  Tool: {}\n");
+    site.ok("validate").says("`Tool` and `tool` differ only in case");
+    site.run("validate --deny-warnings").exits(2);
+    site.run("apply --deny-warnings").exits(2);
+    assert!(!site.path(".softprov").exists());
+}
+
+#[test]
+fn a_new_site_works_as_it_is_and_is_never_overwritten() {
+    let scratch = Scratch::new();
+    scratch.ok("init 2024");
+    scratch.ok("-C 2024 rollout --deny-warnings");
+    scratch.ok("-C 2024 env").says("/usr/bin");
+    let before = scratch.snapshot("2024");
+    scratch.run("init 2024").exits(2).says("would overwrite");
+    assert_eq!(scratch.snapshot("2024"), before);
+    scratch.run("validate").exits(2).says("there is no softprov.yaml");
+    assert_eq!(scratch.ok("schema").stdout, softprov_schema::json_schema());
+}

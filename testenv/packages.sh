@@ -1,0 +1,22 @@
+# shellcheck shell=bash
+# Installing Debian packages for the scripts beside this file.
+
+as_root() {
+  if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+# Says which of the packages are missing, and installs those.
+need_packages() {
+  if ! command -v apt-get >/dev/null; then
+    echo "There is no apt-get here. See to it that these are installed: $*" >&2
+    return
+  fi
+  local package missing=()
+  for package; do
+    [ "$(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] || missing+=("$package")
+  done
+  [ ${#missing[@]} -gt 0 ] || return 0
+  echo "Installing: ${missing[*]}" >&2
+  as_root apt-get update -qq
+  as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}" >/dev/null
+}
