@@ -20,3 +20,18 @@ need_packages() {
   as_root apt-get update -qq
   as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
+
+# Puts the files of the packages under a folder, once.
+unpack_packages() {
+  local folder=$1 package
+  shift
+  mkdir -p "$folder"
+  for package; do
+    [ ! -e "$folder/.$package" ] || continue
+    echo "Unpacking $package in $folder" >&2
+    (cd "$folder" && apt-get download -qq "$package" 2>/dev/null || { as_root apt-get update -qq && apt-get download -qq "$package"; })
+    dpkg-deb --extract "$folder/$package"_*.deb "$folder"
+    rm "$folder/$package"_*.deb
+    touch "$folder/.$package"
+  done
+}

@@ -56,7 +56,7 @@ fn key(text: &'static str) -> impl Strategy<Value = Key> {
             overrides
                 .iter_mut()
                 .for_each(|(name, value)| *value = value.take().and_then(|v| tidy(name, v)));
-            key.set_section(arch, Section { standalone, overrides });
+            key.set_section(arch, Section { standalone, overrides, pointer: None });
         }
         key
     })
@@ -74,7 +74,9 @@ pub fn database(text: &'static str) -> impl Strategy<Value = Database> {
             let description = description.trim().to_owned();
             let hidden = origin == Origin::Auto && name.eq_ignore_ascii_case("gcc");
             let origin = if hidden { Origin::Declared } else { origin };
-            database.entries.insert(name, Entry { description, origin, body: Body::Key(key) });
+            database
+                .entries
+                .insert(name, Entry { description, origin, ..Entry::new(Body::Key(key)) });
         }
         for (name, picks) in ["@m", "@default"].into_iter().zip(macros) {
             let names: Vec<Name> = database.entries.keys().cloned().collect();

@@ -35,6 +35,9 @@ pub struct Document {
     pub separators: Entries<Text>,
     /// Whether the login's own PATH and MANPATH stay, behind those of the keys. Default: false.
     pub keep_inherited: Option<bool>,
+    /// The old tools' login script, for users whose stage has no release yet: an absolute path, to
+    /// which `.sh` or `.csh` is added.
+    pub legacy_hook: Option<Text>,
     /// The legacy files to write: `sw` (the default) and `software-env`.
     pub targets: Option<Vec<Text>>,
     /// The hosts, by name. `web[01:20]` stands for twenty.

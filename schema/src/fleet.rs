@@ -37,6 +37,8 @@ pub struct Host {
     pub groups: Option<Vec<Text>>,
     /// The directory that releases are pushed into, which is its ROOT. `{host}` is its name.
     pub dir: Option<Text>,
+    /// The absolute path of softprov on the host, for its login hooks. Default: the installer's.
+    pub binary: Option<Text>,
 }
 
 /// An audience. A host's own stage is the first that selects it; the last selects all.

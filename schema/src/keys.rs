@@ -23,6 +23,42 @@ pub struct Key {
     pub provides: Option<Vec<Text>>,
     /// Sections that override the fields above, each for an architecture `a` or several, `a|b`.
     pub arch: Entries<Section>,
+    /// Sections that are decided at login. The first that holds applies, over the architecture's.
+    pub when: Option<Vec<When>>,
+    /// The key that this one stands for, as an unversioned key stands for a version.
+    pub pointer: Option<Text>,
+    /// Keys and macros that come with this key, right after it.
+    pub requires: Option<Vec<Text>>,
+    /// Keys that cannot be active together with this one. At login the first wins.
+    pub conflicts: Option<Vec<Text>>,
+    /// A name for keys of which only one can be active, such as `compiler`.
+    pub family: Option<Text>,
+    /// What to tell those who still use the key.
+    pub deprecated: Option<Text>,
+    /// Whether listings and completion leave the key out. Users may still name it.
+    pub hidden: Option<bool>,
+}
+
+/// What differs while a condition holds at login.
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct When {
+    /// `NAME = value` or `NAME != value`, with `ARCH`, `HOST` or any variable. Required.
+    pub r#if: Option<Text>,
+    /// The architecture `a`, or several as `a|b`, that this is for. Default: all.
+    pub arch: Option<Text>,
+    /// With false, nothing of what the key otherwise sets applies. Default: true.
+    pub inherit: Option<bool>,
+    /// Directories for PATH, in place of the key's. `$$` stands for those; `[]` is none.
+    pub path: Option<Vec<Text>>,
+    /// Directories for MANPATH, in place of the key's. `$$` stands for those; `[]` is none.
+    pub manpath: Option<Vec<Text>>,
+    /// Variables to add or override. `$$` stands for the value that the key otherwise gives.
+    pub env: Entries<Text>,
+    /// Variables of the key that are not set then.
+    pub unset: Option<Vec<Text>>,
+    /// The key that this one stands for then.
+    pub pointer: Option<Text>,
 }
 
 /// What differs from a key's default, field by field and variable by variable.
@@ -39,6 +75,8 @@ pub struct Section {
     pub env: Entries<Text>,
     /// Variables of the default that are not set here.
     pub unset: Option<Vec<Text>>,
+    /// The key that this one stands for here.
+    pub pointer: Option<Text>,
 }
 
 /// An ordered list of keys and macros, which users name as `@name`.
@@ -51,4 +89,8 @@ pub struct Macro {
     pub beta: Option<bool>,
     /// Keys and macros, in order. A macro needs quotes: `"@compilers"`.
     pub members: Option<Vec<Text>>,
+    /// What to tell those who still use the macro.
+    pub deprecated: Option<Text>,
+    /// Whether listings and completion leave the macro out. Users may still name it.
+    pub hidden: Option<bool>,
 }

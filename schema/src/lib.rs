@@ -12,7 +12,7 @@ pub use document::Document;
 #[doc(hidden)]
 pub use {
     fleet::{Architecture, Gate, Host, Match, Stage},
-    keys::{Key, Macro, Section},
+    keys::{Key, Macro, Section, When},
     text::{Entries, Text},
 };
 

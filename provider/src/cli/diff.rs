@@ -45,9 +45,13 @@ fn text(Review { stage, before, after, diff }: &Review, architectures: usize) ->
     blocks.extend(diff.reached.iter().map(|reached| {
         let title = format!(
             "{} {}, through {}\n",
-            styled(NOTABLE, "~ macro"),
+            styled(NOTABLE, format!("~ {}", reached.name.kind())),
             styled(STRONG, &reached.name),
-            listed(&reached.through)
+            if reached.through.is_empty() {
+                "`accumulate`".into()
+            } else {
+                listed(&reached.through)
+            }
         );
         title + &effects(reached.effects.as_deref(), architectures)
     }));

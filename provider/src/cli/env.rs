@@ -13,6 +13,9 @@ pub struct Arguments {
     /// The architecture [default: this machine's]
     #[arg(long)]
     arch: Option<String>,
+    /// The host to log in on, which gives $HOST and the architecture
+    #[arg(long)]
+    host: Option<String>,
     /// The shell to write for: sh (dash, bash, ksh, zsh), csh (tcsh) or fish
     #[arg(long, default_value = "sh")]
     shell: Shell,
@@ -28,21 +31,21 @@ impl Arguments {
     pub fn run(self, context: &Context) -> Result<bool> {
         // The site's own warnings are for `validate`; here they would bury those about the keys asked for.
         let site = Site::load(&context.dir, &mut Findings::default())?;
-        let arch = preview::arch(&site, self.arch.as_deref())?;
+        let host = self.host.as_deref();
+        let of_host = host.and_then(|host| site.fleet.hosts.get(host)?.arch.as_deref());
+        let arch = preview::arch(&site, self.arch.as_deref().or(of_host))?;
+        let preview = preview::Preview { database: &site.database, arch: &arch, host };
         let login = context.heeding(|findings| match &self.file {
-            Some(file) => preview::login_with_file(&site, &arch, file, findings),
-            None => preview::login_with_words(&site, &arch, &self.keys, findings),
+            Some(file) => preview.of_file(file, findings),
+            None => preview.of_words(&self.keys, findings),
         })?;
-        if context.format == Format::Text {
-            return output::print(&self.shell.script(&login.environment)).map(|()| true);
+        match context.format {
+            Format::Text => output::print(login.script(self.shell)),
+            json => json.show(
+                &json!({ "arch": arch, "keys": login.keys(), "variables": login.variables() }),
+                String::new,
+            ),
         }
-        let variables = login
-            .environment
-            .evaluate(|name| Some(std::env::var_os(&**name)?.to_string_lossy().into()));
-        context.format.show(
-            &json!({ "arch": arch, "keys": login.keys, "variables": variables }),
-            String::new,
-        )?;
-        Ok(true)
+        .map(|()| true)
     }
 }

@@ -53,13 +53,7 @@ impl Init {
 impl Arguments {
     pub fn run(self, context: &Context) -> Result<bool> {
         let Self { files, into, architectures, force } = &self;
-        let import = Import {
-            files,
-            into,
-            architectures,
-            overwrite: *force,
-            deny_warnings: context.deny_warnings,
-        };
+        let import = Import { files, into, architectures, overwrite: *force };
         let imported = context.heeding(|findings| import.run(findings))?;
         context.format.show(&imported, || {
             format!("imported {}:\n{}", imported.contents, lines(&imported.files))

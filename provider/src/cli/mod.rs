@@ -5,18 +5,24 @@ mod diff;
 mod env;
 mod history;
 mod import;
+mod legacy_tools;
 mod operate;
 mod output;
+mod session;
 mod status;
 mod validate;
 
-use std::{path::PathBuf, process::ExitCode};
+use std::{
+    ffi::OsString,
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
 
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
 
 use crate::{
-    diagnostic::{Findings, Severity},
+    diagnostic::Findings,
     release::{self, Release},
     site::Site,
     workflow::Checkout,
@@ -85,6 +91,18 @@ enum Command {
     Build(build::Arguments),
     /// Print the script that a login would run
     Env(env::Arguments),
+    /// Write the site's auto.yaml from a /software tree
+    Scan(legacy_tools::Tree),
+    /// List the keys with their descriptions, or search them
+    Software(legacy_tools::Software),
+    /// Print this machine's architecture
+    Whatami,
+    /// Write auto.db from a /software tree
+    MakeAutoDb(legacy_tools::Tree),
+    /// Write sw.database from sw.db, beta.db and auto.db
+    MakeSwDb,
+    /// Write ~/.software-cache.sh and .csh from a user's file
+    MakeSwCache(legacy_tools::MakeCache),
 }
 
 impl Command {
@@ -104,9 +122,15 @@ impl Command {
             Self::Init(arguments) => arguments.run(context),
             Self::Import(arguments) => arguments.run(context),
             Self::Validate => validate::run(context),
-            Self::Schema => output::print(&softprov_schema::json_schema()).map(|()| true),
+            Self::Schema => output::print(softprov_schema::json_schema()).map(|()| true),
             Self::Build(arguments) => arguments.run(context),
             Self::Env(arguments) => arguments.run(context),
+            Self::Scan(tree) => tree.scan(context),
+            Self::Software(software) => software.run(&context.dir, None, context.format),
+            Self::Whatami => legacy_tools::whatami(context),
+            Self::MakeAutoDb(tree) => tree.make_auto_db(context),
+            Self::MakeSwDb => legacy_tools::make_sw_db(context),
+            Self::MakeSwCache(arguments) => arguments.run(context),
         }
     }
 }
@@ -114,12 +138,11 @@ impl Command {
 impl Context {
     /// Runs something that may warn, and shows its warnings or, under --deny-warnings, fails with them.
     fn heeding<T>(&self, work: impl FnOnce(&mut Findings) -> Result<T>) -> Result<T> {
-        let mut findings = Findings::default();
+        let mut findings = Findings::denying_warnings(self.deny_warnings);
         let result = work(&mut findings);
-        if self.deny_warnings && result.is_ok() {
-            findings.set_severity(Severity::Error);
+        if result.is_ok() {
+            findings.refuse_errors()?;
         }
-        findings.refuse_errors()?;
         output::show_findings(&findings);
         result
     }
@@ -141,10 +164,21 @@ impl Context {
     }
 }
 
+fn run(mut arguments: Vec<OsString>) -> Result<bool> {
+    let called = arguments.first().and_then(|path| Path::new(path).file_name()?.to_str());
+    if let Some(tool) = legacy_tools::NAMES.into_iter().find(|name| Some(*name) == called) {
+        arguments.splice(..1, ["softprov".into(), tool.into()]);
+    }
+    if arguments.get(1).is_some_and(|command| command == "session") {
+        return session::run(&arguments[2..]);
+    }
+    let Cli { context, command } = Cli::parse_from(arguments);
+    command.run(&context)
+}
+
 /// Runs the `softprov` command with the arguments of this process.
 pub fn main() -> ExitCode {
-    let Cli { context, command } = Cli::parse();
-    match command.run(&context) {
+    match run(std::env::args_os().collect()) {
         Ok(yes) => ExitCode::from(u8::from(!yes)),
         Err(error) => {
             output::show_error(&error);

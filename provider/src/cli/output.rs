@@ -29,15 +29,15 @@ pub fn styled(style: Style, text: impl Display) -> String {
 }
 
 /// A reader that has stopped reading, like `head`, has all that it wants.
-fn write(mut stream: impl Write, text: &str) -> Result<()> {
-    match stream.write_all(text.as_bytes()).and_then(|()| stream.flush()) {
+fn write(mut stream: impl Write, text: impl AsRef<[u8]>) -> Result<()> {
+    match stream.write_all(text.as_ref()).and_then(|()| stream.flush()) {
         Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
         other => other.context("cannot write the result"),
     }
 }
 
 /// Prints exactly `text`.
-pub fn print(text: &str) -> Result<()> {
+pub fn print(text: impl AsRef<[u8]>) -> Result<()> {
     write(std::io::stdout().lock(), text)
 }
 
@@ -46,19 +46,19 @@ pub fn show(text: &str) -> Result<()> {
     let mut adapted =
         anstream::AutoStream::new(Vec::new(), anstream::AutoStream::choice(&std::io::stdout()));
     adapted.write_all(text.as_bytes())?;
-    print(&String::from_utf8_lossy(&adapted.into_inner()))
+    print(adapted.into_inner())
 }
 
 /// Says something that is not the result.
 pub fn remark(text: &str) {
-    let _ = write(anstream::stderr().lock(), &format!("{text}\n"));
+    let _ = write(anstream::stderr().lock(), format!("{text}\n"));
 }
 
 impl Format {
     /// Prints a result as JSON, or else as its text.
     pub fn show(self, result: &impl Serialize, text: impl FnOnce() -> String) -> Result<()> {
         match self {
-            Self::Json => print(&(serde_json::to_string_pretty(result)? + "\n")),
+            Self::Json => print(serde_json::to_string_pretty(result)? + "\n"),
             Self::Text => show(&text()),
         }
     }

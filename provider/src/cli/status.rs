@@ -56,7 +56,7 @@ fn text(status: &Status) -> String {
     let mut hosts = vec![output::heading(&["HOST", "STAGE", "ARCH", "RUNS", "STATE"])];
     hosts.extend(status.hosts.iter().flat_map(host_rows));
     let (site, expires) = (styled(STRONG, &status.site), status.expires.to_the_second());
-    let head = format!("{site}: serial {}, good until {expires}\n", status.serial);
+    let head = format!("{site}: serial {}, expiry {expires}\n", status.serial);
     [head, output::table("", &stages), output::table("", &hosts)].join("\n")
 }
 

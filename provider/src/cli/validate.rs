@@ -4,22 +4,17 @@ use anyhow::Result;
 use serde_json::json;
 
 use super::{Context, output};
-use crate::diagnostic::{Findings, Severity, counted};
+use crate::diagnostic::{Findings, counted};
 
 pub fn run(context: &Context) -> Result<bool> {
-    let mut findings = Findings::default();
-    let site = match context.compile(&mut findings) {
-        Ok((site, _)) => Some(site),
-        Err(error) => {
-            findings = error.downcast()?;
-            None
-        }
+    let mut findings = Findings::denying_warnings(context.deny_warnings);
+    let checked = context
+        .compile(&mut findings)
+        .and_then(|(site, _)| Ok(findings.refuse_errors().map(|()| site)?));
+    let (site, findings) = match checked {
+        Ok(site) => (Some(site), findings),
+        Err(error) => (None, error.downcast()?),
     };
-    if context.deny_warnings {
-        findings.set_severity(Severity::Error);
-    }
-    findings.sort();
-    let site = site.filter(|_| !findings.has_errors());
     context.format.show(&json!({ "valid": site.is_some(), "findings": findings }), || {
         output::show_findings(&findings);
         let Some(site) = &site else { return String::new() };

@@ -56,9 +56,18 @@ impl Finding {
 
 /// Everything that one run found. As an error, it stands for input that was refused.
 #[derive(Debug, Default, Serialize)]
-pub struct Findings(Vec<Finding>);
+#[serde(transparent)]
+pub struct Findings {
+    all: Vec<Finding>,
+    #[serde(skip)]
+    denies_warnings: bool,
+}
 
 impl Findings {
+    pub fn denying_warnings(denies_warnings: bool) -> Self {
+        Self { all: Vec::new(), denies_warnings }
+    }
+
     pub fn error(&mut self, message: impl Into<String>) -> &mut Finding {
         self.add(Severity::Error, message.into())
     }
@@ -68,17 +77,17 @@ impl Findings {
     }
 
     pub fn add(&mut self, severity: Severity, message: String) -> &mut Finding {
-        let index = self.0.len();
-        self.0.push(Finding { severity, message, place: None, first: None, help: None });
-        &mut self.0[index]
+        let index = self.all.len();
+        self.all.push(Finding { severity, message, place: None, first: None, help: None });
+        &mut self.all[index]
     }
 
     pub fn extend(&mut self, more: Findings) {
-        self.0.extend(more.0);
+        self.all.extend(more.all);
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &Finding> {
-        self.0.iter()
+        self.all.iter()
     }
 
     pub fn count(&self, severity: Severity) -> usize {
@@ -90,22 +99,25 @@ impl Findings {
     }
 
     pub fn set_severity(&mut self, severity: Severity) {
-        self.0.iter_mut().for_each(|finding| finding.severity = severity);
+        self.all.iter_mut().for_each(|finding| finding.severity = severity);
     }
 
     /// Puts them in reading order, and says once what an alias brought to several places.
-    pub fn sort(&mut self) {
+    fn sort(&mut self) {
         fn order(finding: &Finding) -> impl Ord + '_ {
             let place = finding.place.as_ref().map(|at| (&at.file, at.line, at.column));
             (place.is_none(), place, &finding.message)
         }
-        self.0.sort_by(|a, b| order(a).cmp(&order(b)));
-        self.0.dedup_by(|a, b| order(a) == order(b));
+        self.all.sort_by(|a, b| order(a).cmp(&order(b)));
+        self.all.dedup_by(|a, b| order(a) == order(b));
     }
 
     /// Hands the findings over as an error if any of them is one.
     pub fn refuse_errors(&mut self) -> Result<(), Findings> {
         self.sort();
+        if self.denies_warnings {
+            self.set_severity(Severity::Error);
+        }
         if self.has_errors() { Err(std::mem::take(self)) } else { Ok(()) }
     }
 }

@@ -27,7 +27,6 @@ impl Finding {
     }
 
     /// The finding on one line, as a compiler would put it.
-    #[cfg(test)]
     pub fn one_line(&self) -> String {
         let place = self.place.as_ref().map(|at| format!("{}:{}: ", at.file, at.line));
         let help = self.help.as_ref().map(|help| format!("; {help}"));

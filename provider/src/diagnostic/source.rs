@@ -40,12 +40,19 @@ impl Source {
         (part.as_ptr() as usize).saturating_sub(self.text.as_ptr() as usize)
     }
 
+    fn line_starts(&self) -> &[usize] {
+        let starts =
+            || std::iter::once(0).chain(self.text.match_indices('\n').map(|(at, _)| at + 1));
+        self.line_starts.get_or_init(|| starts().collect())
+    }
+
+    pub fn line_of(&self, offset: usize) -> usize {
+        self.line_starts().partition_point(|&start| start <= offset)
+    }
+
     pub fn place(&self, offset: usize, length: usize) -> Place {
-        let starts = self.line_starts.get_or_init(|| {
-            std::iter::once(0).chain(self.text.match_indices('\n').map(|(at, _)| at + 1)).collect()
-        });
         let offset = self.text.floor_char_boundary(offset);
-        let line = starts.partition_point(|&start| start <= offset);
+        let (starts, line) = (self.line_starts(), self.line_of(offset));
         let line_start = starts[line - 1];
         let line_end = starts.get(line).map_or(self.text.len(), |next| next - 1);
         let from = self.text.floor_char_boundary(offset.saturating_sub(CONTEXT).max(line_start));

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::{Effect, Reached, VariableChange, variables};
 use crate::{
-    environment::{Environment, Statement, select},
+    environment::{Environment, Selector, Statement},
     model::{Arch, Database, Key, Name, Settings, depth_first},
 };
 
@@ -43,15 +43,16 @@ impl<'a> Effects<'a> {
         )
     }
 
-    /// The effects of the macros among `changed`, and the other macros whose effect changes.
+    /// The effects of the macros among `changed`, and the other macros whose effect changes. A key
+    /// that points to another, or requires one, counts as a macro here.
     pub fn of_macros(
         &mut self,
         changed: BTreeSet<&'a Name>,
-    ) -> (BTreeMap<Name, Vec<Effect>>, Vec<Reached>) {
+    ) -> (BTreeMap<Name, Option<Vec<Effect>>>, Vec<Reached>) {
         let [before, after] = self.sides;
         let mut holders: HashMap<&Name, Vec<&Name>> = HashMap::new();
-        for (name, members) in after.macros() {
-            members.iter().for_each(|member| holders.entry(member).or_default().push(name));
+        for (name, entry) in &after.entries {
+            entry.brings().for_each(|member| holders.entry(member).or_default().push(name));
         }
         let joins_differently = before.rules.accumulate != after.rules.accumulate;
         let roots = changed
@@ -61,20 +62,27 @@ impl<'a> Effects<'a> {
         let touched =
             depth_first(roots, |name| holders.get(name).into_iter().flatten().copied(), |_| {});
         let touched: BTreeSet<_> = touched.into_iter().collect();
-        let mut macros: Vec<_> = touched.iter().copied().filter(|name| name.is_macro()).collect();
+        let brings_any = |name: &Name| {
+            self.sides
+                .iter()
+                .filter_map(|side| side.entries.get(name))
+                .any(|entry| entry.brings().next().is_some())
+        };
+        let mut macros: Vec<_> =
+            touched.iter().copied().filter(|name| name.is_macro() || brings_any(name)).collect();
         macros.sort_by_key(|name| (**name != Name::default_macro(), !changed.contains(name)));
 
         let (mut of_changed, mut reached) = (BTreeMap::new(), Vec::new());
         for name in macros {
             let effects = self.of_macro(name);
             if changed.contains(name) {
-                of_changed.extend(effects.map(|effects| (name.clone(), effects)));
+                of_changed.insert(name.clone(), effects);
             } else if effects.as_ref().is_none_or(|effects| !effects.is_empty()) {
                 let through =
-                    after.entries[name].members().iter().filter(|member| touched.contains(member));
+                    after.entries[name].brings().filter(|member| touched.contains(member));
                 reached.push(Reached {
                     name: name.clone(),
-                    through: through.cloned().collect(),
+                    through: through.collect::<BTreeSet<_>>().into_iter().cloned().collect(),
                     effects,
                 });
             }
@@ -95,7 +103,10 @@ impl<'a> Effects<'a> {
     }
 
     fn resolve(&mut self, database: &Database, arch: &Arch, name: &Name) -> Option<Settings> {
-        let selection = select(database, arch, &[Statement::Use(name.clone())]).ok()?;
+        // A `when` section shows as a field. Here conditions are decided as for a login that inherits nothing.
+        let answer = &mut |test: &crate::environment::Test| test.holds(|_| None);
+        let selection =
+            Selector::new(database, arch, answer).select(&[Statement::Use(name.clone())]).ok()?;
         self.steps_left =
             self.steps_left.saturating_sub(selection.steps + selection.contributions.len());
         let environment = Environment::new(&database.rules, &selection.contributions);

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Field, Presence, Resource, Side, differing};
-use crate::model::{Entry, Manifest, Origin};
+use crate::model::{Entry, Key, Manifest, Origin, When};
 
 /// A resource's fields as text. Those that are empty are left out.
 type Fields = BTreeMap<String, String>;
@@ -47,12 +47,21 @@ fn resources(
 
 /// The fields of a key or macro, but for those that show as its effect.
 pub fn of_entry(before: Option<&Entry>, after: Option<&Entry>, has_effect: bool) -> Vec<Field> {
+    let no_key = Key::default();
     let describe = |entry: &Entry| {
+        let key = entry.key().unwrap_or(&no_key);
         fields([
             ("description", entry.description.clone()),
             ("file", words((entry.origin != Origin::Declared).then(|| entry.origin.file()))),
             ("members", words(entry.members())),
-            ("provides", words(entry.key().iter().flat_map(|key| &key.provides))),
+            ("deprecated", words(entry.deprecated.iter().map(|message| format!("yes: {message}")))),
+            ("hidden", words(entry.hidden.then_some(true))),
+            ("provides", words(&key.provides)),
+            ("pointer", words(pointers(key))),
+            ("requires", words(&key.requires)),
+            ("conflicts", words(&key.conflicts)),
+            ("family", words(&key.family)),
+            ("when", key.when.iter().map(when).collect::<Vec<_>>().join("; else ")),
         ])
     };
     let mut changed = compare(before.map(describe).as_ref(), after.map(describe).as_ref());
@@ -61,6 +70,28 @@ pub fn of_entry(before: Option<&Entry>, after: Option<&Entry>, has_effect: bool)
         changed.push(Field { name: "arch".into(), before: None, after });
     }
     changed
+}
+
+fn pointers(key: &Key) -> impl Iterator<Item = String> {
+    let sections = key.grouped_sections().into_iter();
+    let own = sections
+        .filter_map(|(label, section)| Some(format!("[{label}] {}", section.pointer.as_ref()?)));
+    key.pointer.iter().map(ToString::to_string).chain(own)
+}
+
+fn when(When { condition, architectures, section }: &When) -> String {
+    let on = (!architectures.is_empty()).then(|| format!(" on {}", words(architectures)));
+    let overrides = section.overrides.iter().map(|(name, value)| match value {
+        Some(value) => format!("{name}={value}"),
+        None => format!("no {name}"),
+    });
+    let effects = section
+        .standalone
+        .then(|| "only".into())
+        .into_iter()
+        .chain(overrides)
+        .chain(section.pointer.iter().map(ToString::to_string));
+    format!("if {condition}{}: {}", on.unwrap_or_default(), words(effects))
 }
 
 /// What belongs to the release and to no key.
@@ -136,7 +167,15 @@ pub fn of_fleet(before: &Side, after: &Side) -> Vec<Resource> {
         let hosts = side.fleet.hosts.iter().map(|(name, host)| {
             let (stage, reach) =
                 (("stage", host.stage.to_string()), ("reach", host.reach.to_string()));
-            (name.to_string(), fields([stage, ("arch", words(&host.arch)), reach]))
+            (
+                name.to_string(),
+                fields([
+                    stage,
+                    ("arch", words(&host.arch)),
+                    reach,
+                    ("binary", words(&host.binary)),
+                ]),
+            )
         });
         hosts.collect()
     }));
@@ -145,6 +184,7 @@ pub fn of_fleet(before: &Side, after: &Side) -> Vec<Resource> {
         settings([
             ("signers", fields([("value", words(side.signers))])),
             ("headLifetime", lifetime),
+            ("legacyHook", fields([("value", words(&side.fleet.legacy_hook))])),
         ])
     }));
     changed

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 
 use crate::{
-    model::{Arch, Database, Fleet, Manifest, Name, PublicKey, Span, Stage},
+    model::{Arch, Database, Entry, Fleet, Manifest, Name, PublicKey, Span, Stage},
     site::Site,
 };
 pub use variables::{Edit, VariableChange};
@@ -140,10 +140,8 @@ pub fn compare(before: &Side, after: &Side) -> Diff {
         effects.of_macros(changed.iter().map(|(name, ..)| *name).collect());
     let mut resources = fields::of_site(before, after);
     for (name, was, is) in changed {
-        let effects = match name.is_macro() {
-            true => of_macros.remove(name),
-            false => Some(effects.of_key(was.and_then(|e| e.key()), is.and_then(|e| e.key()))),
-        };
+        let own = || Some(effects.of_key(was.and_then(Entry::key), is.and_then(Entry::key)));
+        let effects = of_macros.remove(name).unwrap_or_else(own);
         let has_effect = effects.as_ref().is_some_and(|effects| !effects.is_empty());
         let (kind, change, fields) =
             (name.kind(), Presence::of(was, is), fields::of_entry(was, is, has_effect));

@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::select::Contribution;
-use crate::model::{Arch, Part, Rules, Value, VarName, depth_first};
+use crate::model::{Part, Rules, Value, VarName, depth_first};
 
 /// Linux starts no program while a variable is longer than this.
-const LONGEST_VARIABLE: usize = 128 * 1024;
+pub const LONGEST_VARIABLE: usize = 128 * 1024;
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Variable {
@@ -44,6 +44,10 @@ impl Variable {
 
     pub fn references(&self) -> impl Iterator<Item = &VarName> {
         self.values().iter().flat_map(Value::references)
+    }
+
+    pub fn is_list(&self) -> bool {
+        matches!(self, Self::List(_))
     }
 
     /// The whole value, less anything inherited.
@@ -95,9 +99,47 @@ impl Environment {
         Self { variables: variables.collect(), oversized: Vec::new() }.given(|_| None)
     }
 
-    /// With `$ARCH` filled in.
-    pub fn on(&self, arch: &Arch) -> Self {
-        self.given(|name| (&**name == "ARCH").then(|| arch.to_string()))
+    /// A value in terms of what the login inherited, as it would read after these variables were set.
+    pub fn expand(&self, value: &Value) -> Value {
+        let expand = |value: Value, (name, variable): &(VarName, Variable)| {
+            value.given(|to| (to == name).then(|| variable.joined()))
+        };
+        self.variables.iter().rev().fold(value.clone(), expand)
+    }
+
+    /// The same, with each reference to `from` that reads what was inherited made one to `to`.
+    pub fn reading(mut self, from: &str, to: &VarName) -> Self {
+        for (name, variable) in &mut self.variables {
+            let values = match variable {
+                Variable::Plain(value) => std::slice::from_mut(value),
+                Variable::List(list) => &mut list.elements[..],
+            };
+            values.iter_mut().for_each(|value| {
+                *value = value.given(|it| (&**it == from).then(|| Value::reference(to.clone())))
+            });
+            if &**name == from {
+                break;
+            }
+        }
+        self
+    }
+
+    /// Makes the lists that are `wanted` keep what the login had in them.
+    pub fn keep_inherited(&mut self, wanted: impl Fn(&VarName) -> bool) {
+        for (name, variable) in &mut self.variables {
+            if let Variable::List(list) = variable {
+                list.keeps_inherited |= wanted(name);
+            }
+        }
+    }
+
+    /// Whether running the script a second time could give something else.
+    pub fn reads_what_it_sets(&self) -> bool {
+        let mut later = HashSet::new();
+        self.variables.iter().rev().any(|(name, variable)| {
+            later.insert(name);
+            variable.references().any(|to| later.contains(to))
+        })
     }
 
     /// Works out all that follows from the inherited variables that `inherited` knows.
@@ -159,12 +201,7 @@ fn fill_in(
     variable: &Variable,
     known: impl Fn(&VarName) -> Option<String>,
 ) -> Option<Variable> {
-    let fill = |value: &Value| {
-        value.substitute(|part| match part {
-            Part::Reference(to) => known(to).map(|text| Value::text(&text)),
-            _ => None,
-        })
-    };
+    let fill = |value: &Value| value.given(|to| known(to).map(|text| Value::text(&text)));
     let list = match variable {
         Variable::Plain(value) => return Some(Variable::Plain(fill(value))),
         Variable::List(list) => list,

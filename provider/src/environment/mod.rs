@@ -1,9 +1,11 @@
 //! From keys to variables to a shell's script. This is the one resolver.
 
 mod combine;
+mod decide;
 mod script;
 mod select;
 
-pub use combine::Environment;
+pub use combine::{Environment, LONGEST_VARIABLE};
+pub use decide::{Decisions, Test};
 pub use script::Shell;
-pub use select::{Statement, select, select_or_default};
+pub use select::{Contribution, Notice, Selection, Selector, Statement};

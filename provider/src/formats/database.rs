@@ -7,7 +7,9 @@ use std::borrow::Cow;
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Database, Entry, Found, Lookup, Name, Rules};
+use sha2::{Digest as _, Sha256};
+
+use crate::model::{Database, Digest, Entry, Found, Lookup, Name, Origin, Rules};
 
 pub const MAGIC: &[u8; 12] = b"softprov db\n";
 const VERSION: u32 = 1;
@@ -22,9 +24,19 @@ const DAMAGED: &str = "sw.database is damaged";
 #[serde(deny_unknown_fields)]
 struct Header {
     rules: Rules,
+    stamps: Stamps,
     buckets: u32,
     /// The length of all that follows the header.
     length: u64,
+}
+
+/// Digests by which a cache can tell whether what it was made from has changed.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Stamps {
+    pub whole: Digest,
+    /// Of all that a user who names no beta entry can tell.
+    pub without_beta: Digest,
 }
 
 fn bucket_of(name: &str, buckets: u32) -> u32 {
@@ -42,12 +54,24 @@ fn checksum(bucket: u32, bytes: &[u8]) -> u32 {
 pub fn write(database: &Database) -> Vec<u8> {
     let count = (database.entries.len() / ENTRIES_PER_BUCKET).next_power_of_two() as u32;
     let mut buckets = vec![Vec::new(); count as usize];
+    let rules = serde_json::to_vec(&database.rules).expect("rules have text keys");
+    let (mut settled, mut beta) = (Sha256::new_with_prefix(rules), Sha256::new());
     for (name, entry) in &database.entries {
         let bucket = &mut buckets[bucket_of(name, count) as usize];
+        let start = bucket.len();
         bucket.extend(name.bytes().chain([b'\t']));
         serde_json::to_writer(&mut *bucket, entry).expect("entries have text keys");
         bucket.push(b'\n');
+        // A beta entry that differs from another only in case changes how that one is found.
+        let stands_apart =
+            entry.origin == Origin::Beta && name.spellings_in(&database.entries).count() == 1;
+        if stands_apart { &mut beta } else { &mut settled }.update(&bucket[start..]);
     }
+    let settled = settled.finalize();
+    let stamps = Stamps {
+        whole: Digest::of([settled, beta.finalize()].concat()),
+        without_beta: Digest::of(settled),
+    };
 
     let mut slots = Vec::new();
     let mut length = u64::from(count) * SLOT;
@@ -57,7 +81,7 @@ pub fn write(database: &Database) -> Vec<u8> {
         slots.extend(checksum(number, bucket).to_le_bytes());
         length += bucket.len() as u64;
     }
-    let header = Header { rules: database.rules.clone(), buckets: count, length };
+    let header = Header { rules: database.rules.clone(), stamps, buckets: count, length };
     let header = serde_json::to_vec(&header).expect("rules have text keys");
 
     let mut bytes = Vec::with_capacity(PREAMBLE as usize + header.len() + length as usize);
@@ -77,7 +101,7 @@ pub trait ReadAt {
     fn read_at(&self, offset: u64, length: usize) -> Result<Cow<'_, [u8]>>;
 }
 
-impl ReadAt for &[u8] {
+impl<T: std::ops::Deref<Target = [u8]>> ReadAt for T {
     fn length(&self) -> Result<u64> {
         Ok(self.len() as u64)
     }
@@ -101,6 +125,10 @@ pub struct Record<'a> {
 }
 
 impl Record<'_> {
+    pub fn name(&self) -> &str {
+        self.name
+    }
+
     pub fn parse(&self) -> Result<(Name, Entry)> {
         let name: Name = self.name.parse().context(DAMAGED)?;
         let entry: Entry = serde_json::from_str(self.json).context(DAMAGED)?;
@@ -140,6 +168,10 @@ impl<R: ReadAt> Reader<R> {
         let slots = u64::from(header.buckets) * SLOT;
         ensure!(header.length == total - start && (1..=header.length).contains(&slots), DAMAGED);
         Ok(Self { bytes, header, start })
+    }
+
+    pub fn stamps(&self) -> Stamps {
+        self.header.stamps
     }
 
     fn bucket(&self, bucket: u32) -> Result<Cow<'_, str>> {

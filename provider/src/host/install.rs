@@ -6,8 +6,9 @@ use anyhow::{Context, Result, ensure};
 
 use super::{
     Machine, check,
+    login::{Hooks, Profile},
     root::{CURRENT, FILES, RELEASES, Root, STAGES, State, Unpacked},
-    unpack::{date_files, unpack},
+    unpack::{NoSuchArchitecture, date_files, unpack},
 };
 use crate::{
     disk,
@@ -61,7 +62,7 @@ struct Installer<'a> {
 
 impl Installer<'_> {
     fn run(&mut self) -> Result<Outcome> {
-        let (root, Offer { head, host, fleet, store, .. }) = (self.root.clone(), self.offer);
+        let (root, Offer { head, name, host, fleet, store }) = (self.root.clone(), self.offer);
         let current = root.join(CURRENT);
         let in_the_way = current.symlink_metadata().is_ok() && root.current().is_none();
         ensure!(!in_the_way, "{} is not softprov's: move it away", current.display());
@@ -71,10 +72,20 @@ impl Installer<'_> {
         let _lock = disk::lock(&root.0)?;
         ["", RELEASES, STAGES].iter().try_for_each(|folder| disk::sweep(&root.join(folder)))?;
 
-        let mut state =
-            root.state()?.unwrap_or_else(|| State { pins: Pins::of(head), recent: Vec::new() });
+        let mut state = root.state()?.unwrap_or_else(|| State {
+            host: (*name).clone(),
+            pins: Pins::of(head),
+            recent: Vec::new(),
+        });
         state.pins.admit(head, store, Time::now()).context("the host refuses the head")?;
-        state.pins = Pins::of(head);
+        // Two hosts in one ROOT would give the users of one the other's stage.
+        let is_shared = state.host != **name && fleet.hosts.contains_key(&state.host);
+        ensure!(
+            !is_shared,
+            "this is the ROOT of `{}`: give each host its own, or if that one has moved, delete host.json here",
+            state.host
+        );
+        (state.host, state.pins) = ((*name).clone(), Pins::of(head));
         root.save(&state)?;
 
         let arch = host.arch.clone().map_or_else(|| Machine::this().arch(&fleet.matches), Ok)?;
@@ -85,10 +96,25 @@ impl Installer<'_> {
                 self.notes.push(format!("the release of {} is not here: {error:#}", stage.name));
             }
         }
+        let hooked = self.hooks(arch).install(&root).context("cannot write the login hooks");
         if let Err(error) = self.tidy(state) {
             self.notes.push(format!("{error:#}"));
         }
-        outcome
+        outcome.and_then(|outcome| hooked.map(|()| outcome))
+    }
+
+    fn hooks(&self, arch: Arch) -> Hooks<'_> {
+        let Offer { head, name, host, fleet, .. } = self.offer;
+        let stages =
+            head.stages.iter().map(|stage| (stage.name.clone(), stage.opt_in.clone())).collect();
+        let profile = Profile {
+            site: head.site.clone(),
+            host: (*name).clone(),
+            arch,
+            own_stage: host.stage.clone(),
+            stages,
+        };
+        Hooks { profile, binary: host.binary.as_deref(), legacy_hook: fleet.legacy_hook.as_deref() }
     }
 
     fn unpack(&mut self, unpacked: &Unpacked) -> Result<()> {
@@ -107,11 +133,19 @@ impl Installer<'_> {
         };
         let (current, next) =
             (self.root.current(), Unpacked { release: deployment.release, arch: arch.clone() });
-        self.unpack(&next)?;
+        if let Err(error) = self.unpack(&next) {
+            // A rollback may go to a release from before this architecture, which for it is none.
+            let is_rejected =
+                current.is_some_and(|current| self.offer.head.rejected.contains(&current.release));
+            if is_rejected && error.is::<NoSuchArchitecture>() {
+                disk::remove(&link)?;
+            }
+            return Err(error);
+        }
         if current.as_ref() == Some(&next) {
             return Ok(Outcome::Healthy);
         }
-        if !deployment.restored {
+        if !deployment.restored || current.is_none() {
             let failures = self.check(current.as_ref(), &next)?;
             if !failures.is_empty() {
                 return Ok(Outcome::Failed(failures));
@@ -134,6 +168,7 @@ impl Installer<'_> {
             present.as_ref(),
             &database::Reader::open(&read(next)?[..])?,
             &next.arch,
+            self.offer.name,
         )?;
         if failures.len() > MOST_FAILURES {
             let more = failures.drain(MOST_FAILURES..).count();

@@ -2,9 +2,11 @@
 
 mod check;
 mod install;
+pub mod login;
 mod root;
 mod unpack;
 mod whatami;
 
 pub use install::{Offer, install};
+pub use root::{DEFAULT_ROOT, Root};
 pub use whatami::Machine;

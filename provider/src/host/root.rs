@@ -10,14 +10,17 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     disk::{self, MIB, Readers},
-    model::{Arch, Digest, Manifest, Stored, Time},
+    model::{Arch, Digest, HostName, Manifest, StageName, Stored, Time},
     store::Pins,
 };
 
+pub const DEFAULT_ROOT: &str = "/var/lib/softprov";
 pub const RELEASES: &str = "releases";
 pub const STAGES: &str = "stages";
 pub const CURRENT: &str = "current";
 pub const FILES: &str = "files";
+/// Empty files, named by the stamps of the release's `sw.database`, which a shell can test for.
+pub const STAMPS: &str = "stamps";
 pub const MANIFEST: &str = "manifest.json";
 const STATE: &str = "host.json";
 
@@ -27,6 +30,7 @@ pub struct Root(pub PathBuf);
 /// What a host remembers between installs.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct State {
+    pub host: HostName,
     pub pins: Pins,
     /// The folders of the releases that it ran last, newest first.
     pub recent: Vec<String>,
@@ -65,6 +69,10 @@ impl Root {
 
     pub fn file(&self, unpacked: &Unpacked, path: &str) -> PathBuf {
         self.folder(unpacked).join(FILES).join(path)
+    }
+
+    pub fn database_of(&self, stage: &StageName) -> PathBuf {
+        self.join(STAGES).join(&**stage).join(FILES).join(Manifest::DATABASE)
     }
 
     /// The release that a link under ROOT leads to.

@@ -3,12 +3,13 @@
 use std::{
     fs::{self, File},
     path::Path,
+    sync::Arc,
     time::{Duration, SystemTime},
 };
 
 use anyhow::{Context, Result, ensure};
 
-use super::root::{FILES, MANIFEST, RELEASES, Root, Unpacked};
+use super::root::{FILES, MANIFEST, RELEASES, Root, STAMPS, Unpacked};
 use crate::{
     disk::{self, Readers},
     formats::database,
@@ -20,6 +21,10 @@ use crate::{
 const TRIGGERS: [(&str, &[&str]); 2] =
     [("sw.db", &["sw.db", "auto.db"]), ("software-env.db", &["software-env.db"])];
 
+#[derive(Debug, thiserror::Error)]
+#[error("release {} has no architecture `{}`", .0.release.short(), .0.arch)]
+pub struct NoSuchArchitecture(Unpacked);
+
 /// Makes the release whole on the host, and gives back the files of it that had to be repaired.
 pub fn unpack(root: &Root, unpacked: &Unpacked, store: &Reader) -> Result<Vec<String>> {
     let bytes = match root.manifest(unpacked) {
@@ -27,11 +32,7 @@ pub fn unpack(root: &Root, unpacked: &Unpacked, store: &Reader) -> Result<Vec<St
         None => store.record(unpacked.release)?.to_vec(),
     };
     let (manifest, arch) = (Manifest::from_bytes(&bytes)?, &unpacked.arch);
-    let release = unpacked.release.short();
-    ensure!(
-        manifest.architectures.contains_key(arch),
-        "release {release} has no architecture `{arch}`"
-    );
+    ensure!(manifest.architectures.contains_key(arch), NoSuchArchitecture(unpacked.clone()));
 
     let folder = root.folder(unpacked);
     let is_new = !folder.exists();
@@ -40,9 +41,15 @@ pub fn unpack(root: &Root, unpacked: &Unpacked, store: &Reader) -> Result<Vec<St
     let mut write = || {
         for (name, blob) in manifest.files_on(arch) {
             let path = building.join(FILES).join(name);
-            if read_verified(&path, blob).is_none() {
-                obtain(root, name, blob, store, &path)?;
-                written.push(name.to_owned());
+            let bytes = match read_verified(&path, blob) {
+                Some(bytes) => bytes.into(),
+                None => {
+                    written.push(name.to_owned());
+                    obtain(root, name, blob, store, &path)?
+                }
+            };
+            if name == Manifest::DATABASE {
+                write_stamps(&building.join(STAMPS), database::Reader::open(&bytes[..])?.stamps())?;
             }
         }
         disk::create_public_dir(&building)?;
@@ -68,18 +75,22 @@ fn read_verified(path: &Path, blob: Blob) -> Option<Vec<u8>> {
 }
 
 /// Writes one file, from another release on the host if one has it.
-fn obtain(root: &Root, name: &str, blob: Blob, store: &Reader, to: &Path) -> Result<()> {
+fn obtain(root: &Root, name: &str, blob: Blob, store: &Reader, to: &Path) -> Result<Arc<Vec<u8>>> {
     let here = disk::list(&root.join(RELEASES))?;
     let mut here = here.iter().filter_map(|folder| Unpacked::in_folder(folder));
     let bytes = match here.find_map(|other| read_verified(&root.file(&other, name), blob)) {
         Some(bytes) => bytes.into(),
         None => store.blob(blob.digest, blob.size)?,
     };
-    if name == Manifest::DATABASE {
-        database::Reader::open(&bytes[..])?;
-    }
     to.parent().map_or(Ok(()), disk::create_public_dir)?;
-    disk::replace(to, &bytes, Readers::Everyone)
+    disk::replace(to, &bytes, Readers::Everyone).map(|()| bytes)
+}
+
+fn write_stamps(folder: &Path, stamps: database::Stamps) -> Result<()> {
+    disk::create_public_dir(folder)?;
+    let mut paths =
+        [stamps.whole, stamps.without_beta].into_iter().map(|stamp| folder.join(stamp.to_string()));
+    paths.try_for_each(|path| disk::update(&path, b"", Readers::Everyone))
 }
 
 /// Dates the files of `next` so that, on the switch, the old tools see a change exactly where there is one.

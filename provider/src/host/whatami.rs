@@ -43,6 +43,12 @@ impl Machine {
         }
     }
 
+    /// What it is called where no site says: `linux-x86_64`.
+    pub fn usual_arch(&self) -> Arch {
+        let name = format!("{}-{}", self.os, self.machine).to_lowercase();
+        name.parse().or_else(|_| "unix".parse()).expect("`unix` is a name")
+    }
+
     fn fits(&self, globs: &Match) -> bool {
         let fits = |glob: &Option<String>, facts: &[String]| {
             let matches = |glob: glob::Pattern| facts.iter().any(|fact| glob.matches(fact));

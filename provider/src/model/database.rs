@@ -69,6 +69,11 @@ pub trait Lookup {
     /// The entries whose names are `typed` if case is ignored.
     fn spelled_like(&self, typed: &Name) -> anyhow::Result<Vec<Found<'_>>>;
 
+    /// The whole database, if it can be had for nothing.
+    fn in_memory(&self) -> Option<&Database> {
+        None
+    }
+
     /// Looks a name up as typed, then ignoring case if that leaves one.
     fn find(&self, typed: &Name) -> anyhow::Result<Option<Found<'_>>> {
         Ok(meant(typed, self.spelled_like(typed)?, |(name, _)| name))
@@ -82,18 +87,22 @@ fn meant<T>(typed: &Name, mut spellings: Vec<T>, name: impl Fn(&T) -> &Name) -> 
     spellings.pop()
 }
 
+impl Name {
+    /// The entries of `map` whose names are this one if case is ignored, in order.
+    pub fn spellings_in<'m, T>(
+        &self,
+        map: &'m BTreeMap<Name, T>,
+    ) -> impl Iterator<Item = (&'m Name, &'m T)> {
+        map.range(self.first_spelling()..).take_while(|(name, _)| name.eq_ignore_ascii_case(self))
+    }
+
+    /// How `map` spells this name, by the rule of [`Lookup::find`].
+    pub fn spelling_in<'m, T>(&self, map: &'m BTreeMap<Name, T>) -> Option<&'m Name> {
+        meant(self, self.spellings_in(map).map(|(name, _)| name).collect(), |name| name)
+    }
+}
+
 impl Database {
-    /// The entries whose names are `typed` if case is ignored, in order.
-    pub fn spellings(&self, typed: &Name) -> impl Iterator<Item = (&Name, &Entry)> {
-        let from = self.entries.range(typed.first_spelling()..);
-        from.take_while(|(name, _)| name.eq_ignore_ascii_case(typed))
-    }
-
-    /// The site's own spelling of a name, by the rule of [`Lookup::find`].
-    pub fn spelling(&self, typed: &Name) -> Option<&Name> {
-        meant(typed, self.spellings(typed).map(|(name, _)| name).collect(), |name| name)
-    }
-
     pub fn names(&self) -> impl ExactSizeIterator<Item = &str> {
         self.entries.keys().map(|name| &**name)
     }
@@ -116,9 +125,13 @@ impl Lookup for Database {
         &self.rules
     }
 
+    fn in_memory(&self) -> Option<&Database> {
+        Some(self)
+    }
+
     fn spelled_like(&self, typed: &Name) -> anyhow::Result<Vec<Found<'_>>> {
-        Ok(self
-            .spellings(typed)
+        Ok(typed
+            .spellings_in(&self.entries)
             .map(|(name, entry)| (name.clone(), Cow::Borrowed(entry)))
             .collect())
     }

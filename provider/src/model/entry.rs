@@ -1,10 +1,13 @@
 //! Keys and macros.
 
-use std::{borrow::Cow, collections::BTreeMap};
+use std::{
+    borrow::Cow,
+    collections::{BTreeMap, BTreeSet},
+};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Arch, Name, Value, VarName, is_default};
+use super::{Arch, Condition, Name, Value, VarName, is_default};
 
 /// Variables and their values. PATH and MANPATH are among them, joined by colons.
 pub type Settings = BTreeMap<VarName, Value>;
@@ -17,6 +20,11 @@ pub struct Entry {
     pub description: String,
     #[serde(default, skip_serializing_if = "is_default")]
     pub origin: Origin,
+    /// What to tell those who still use it.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub deprecated: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub hidden: bool,
     pub body: Body,
 }
 
@@ -51,7 +59,13 @@ pub enum Body {
 
 impl Entry {
     pub fn new(body: Body) -> Self {
-        Self { description: String::new(), origin: Origin::default(), body }
+        Self {
+            description: String::new(),
+            origin: Origin::default(),
+            deprecated: None,
+            hidden: false,
+            body,
+        }
     }
 
     pub fn key(&self) -> Option<&Key> {
@@ -59,6 +73,12 @@ impl Entry {
             Body::Key(key) => Some(key),
             Body::Macro(_) => None,
         }
+    }
+
+    /// The names that can come with this one: members, pointers and requirements.
+    pub fn brings(&self) -> impl Iterator<Item = &Name> {
+        let of_key = self.key().into_iter().flat_map(|key| key.pointers().chain(&key.requires));
+        self.members().iter().chain(of_key)
     }
 
     /// A macro's members; a key has none.
@@ -79,6 +99,27 @@ pub struct Key {
     pub sections: BTreeMap<Arch, Section>,
     #[serde(skip_serializing_if = "is_default")]
     pub provides: Vec<String>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub when: Vec<When>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub pointer: Option<Name>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub requires: Vec<Name>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub conflicts: BTreeSet<Name>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub family: Option<Name>,
+}
+
+/// A section that is decided at login.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct When {
+    pub condition: Condition,
+    /// Empty for all.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub architectures: BTreeSet<Arch>,
+    pub section: Section,
 }
 
 /// What differs from a key's default.
@@ -91,9 +132,15 @@ pub struct Section {
     /// `None` takes the default's value away.
     #[serde(skip_serializing_if = "is_default")]
     pub overrides: BTreeMap<VarName, Option<Value>>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub pointer: Option<Name>,
 }
 
 impl Section {
+    pub fn pointer_over<'a>(&'a self, default: Option<&'a Name>) -> Option<&'a Name> {
+        self.pointer.as_ref().or(default.filter(|_| !self.standalone))
+    }
+
     pub fn over(&self, default: &Settings) -> Settings {
         let mut settings = if self.standalone { Settings::new() } else { default.clone() };
         for (name, value) in &self.overrides {
@@ -123,6 +170,33 @@ impl Key {
             Some(section) => Cow::Owned(section.over(&self.default)),
             None => Cow::Borrowed(&self.default),
         }
+    }
+
+    /// The key that this one stands for on an architecture.
+    pub fn pointer_on(&self, arch: &Arch) -> Option<&Name> {
+        let default = self.pointer.as_ref();
+        self.sections.get(arch).map_or(default, |section| section.pointer_over(default))
+    }
+
+    pub fn when_on(&self, arch: &Arch) -> impl Iterator<Item = &When> {
+        self.when
+            .iter()
+            .filter(|when| when.architectures.is_empty() || when.architectures.contains(arch))
+    }
+
+    /// Every key that this one stands for somewhere.
+    pub fn pointers(&self) -> impl Iterator<Item = &Name> {
+        let sections = self.sections.values().chain(self.when.iter().map(|when| &when.section));
+        self.pointer.iter().chain(sections.filter_map(|section| section.pointer.as_ref()))
+    }
+
+    /// False where the key is for other architectures only.
+    pub fn is_available(&self, arch: &Arch) -> bool {
+        let is_same_everywhere = self.sections.is_empty() && self.when.is_empty();
+        is_same_everywhere
+            || !self.on(arch).is_empty()
+            || self.pointer_on(arch).is_some()
+            || self.when_on(arch).next().is_some()
     }
 
     /// Gives `arch` its section, less the overrides that change nothing.

@@ -11,6 +11,9 @@ use super::{Arch, HostName, Invalid, Span, StageName, Stored, is_default};
 pub struct Fleet {
     /// How a host without an `arch` recognises its own.
     pub matches: BTreeMap<Arch, Match>,
+    /// The old tools' login script, for users whose stage has no release.
+    #[serde(default, rename = "legacyHook", skip_serializing_if = "is_default")]
+    pub legacy_hook: Option<String>,
     pub hosts: BTreeMap<HostName, Host>,
 }
 
@@ -34,6 +37,9 @@ pub struct Host {
     #[serde(default, skip_serializing_if = "is_default")]
     pub arch: Option<Arch>,
     pub reach: Reach,
+    /// Where softprov is on the host.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub binary: Option<String>,
 }
 
 /// How a release gets to a host.

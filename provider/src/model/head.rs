@@ -37,7 +37,7 @@ pub struct Head {
     /// Never empty.
     #[serde(deserialize_with = "at_least_one")]
     pub stages: Vec<Stage>,
-    /// The releases that the last stage has had, oldest first: where a rollback can go.
+    /// The releases by which the last stage came to its own, oldest first: the way back.
     pub earlier: Vec<Digest>,
     /// The releases that were rolled back.
     pub rejected: Vec<Digest>,
@@ -55,6 +55,16 @@ impl Stored for Head {
 impl Head {
     pub fn expires(&self) -> Time {
         self.change.time + self.lifetime
+    }
+
+    pub fn belongs_to(&self, site: &SiteName) -> Result<()> {
+        let remedy = "restore the name, or use another store";
+        anyhow::ensure!(
+            self.site == *site,
+            "this store belongs to the site `{}`, not `{site}`: {remedy}",
+            self.site
+        );
+        Ok(())
     }
 
     pub fn last_stage(&self) -> &Stage {

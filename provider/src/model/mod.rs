@@ -17,6 +17,7 @@ macro_rules! stored_as_text {
     };
 }
 
+mod condition;
 mod database;
 mod digest;
 mod entry;
@@ -31,9 +32,10 @@ mod target;
 mod time;
 mod value;
 
+pub use condition::Condition;
 pub use database::{Database, Found, Lookup, Rules};
 pub use digest::Digest;
-pub use entry::{Body, Entry, Key, Origin, Section, Settings};
+pub use entry::{Body, Entry, Key, Origin, Section, Settings, When};
 pub use fleet::{Amount, Fleet, Gate, Host, Match, Reach};
 pub use graph::depth_first;
 pub use head::{Action, Change, Deployment, Head, PublicKey, Serial, Stage};

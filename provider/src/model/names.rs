@@ -159,6 +159,11 @@ impl VarName {
         Self("MANPATH".into())
     }
 
+    /// One of softprov's own variables.
+    pub fn own(name: &'static str) -> Self {
+        Self(name.into())
+    }
+
     /// Whether this is PATH or MANPATH, which have fields of their own in every format.
     pub fn is_search_path(&self) -> bool {
         matches!(&**self, "PATH" | "MANPATH")

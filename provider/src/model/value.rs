@@ -90,6 +90,18 @@ impl Value {
         result
     }
 
+    /// The value with the references that `known` knows filled in.
+    pub fn given(&self, known: impl Fn(&VarName) -> Option<Value>) -> Value {
+        self.substitute(|part| match part {
+            Part::Reference(name) => known(name),
+            _ => None,
+        })
+    }
+
+    pub fn reference(name: VarName) -> Self {
+        Part::Reference(name).into()
+    }
+
     pub fn with_default(&self, default: Option<&Value>) -> Value {
         self.substitute(|part| {
             (*part == Part::Default).then(|| default.cloned().unwrap_or_default())

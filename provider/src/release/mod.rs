@@ -8,9 +8,7 @@ use crate::{
         database,
         legacy::{Expressible, Omission, software_env, sw},
     },
-    model::{
-        Arch, Blob, Body, Database, Digest, Manifest, Origin, ReleasePath, Settings, Stored, Target,
-    },
+    model::{Arch, Blob, Body, Database, Digest, Manifest, Origin, ReleasePath, Stored, Target},
     site::Site,
 };
 
@@ -89,12 +87,18 @@ fn digests_by_architecture(database: &Database) -> BTreeMap<Arch, Digest> {
                 continue;
             }
         };
-        let of = |settings: &Settings| {
-            (!settings.is_empty()).then(|| digest((name, settings, &key.provides)))
+        let relations = (&key.provides, &key.requires, &key.conflicts, &key.family);
+        let of = |arch| {
+            let when: Vec<_> =
+                key.when_on(arch).map(|when| (&when.condition, &when.section)).collect();
+            key.is_available(arch)
+                .then(|| digest((name, key.on(arch), key.pointer_on(arch), when, relations)))
         };
-        let of_default = of(&key.default);
+        let mut of_default = None;
         for (arch, seen) in &mut seen {
-            let own = if key.sections.contains_key(*arch) { of(&key.on(arch)) } else { of_default };
+            let is_special = key.sections.contains_key(*arch) || !key.when.is_empty();
+            let own =
+                if is_special { of(arch) } else { *of_default.get_or_insert_with(|| of(arch)) };
             seen.extend(own.into_iter().flatten());
         }
     }

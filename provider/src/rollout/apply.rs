@@ -38,13 +38,7 @@ pub fn apply(
     author: &Author,
 ) -> Result<Decision> {
     let (old, release) = (present.map(|(head, _)| head), desired.release);
-    if let Some(old) = old.filter(|old| old.site != *desired.site) {
-        bail!(
-            "this store belongs to the site `{}`, not `{}`: restore the name, or use another store",
-            old.site,
-            desired.site
-        );
-    }
+    old.iter().try_for_each(|old| old.belongs_to(desired.site))?;
     let mut next = carry_over(old, desired, author);
     if next.rejected.contains(&release) && !author.force {
         let release = release.short();
@@ -79,7 +73,7 @@ pub fn apply(
         let in_motion = on_its_way(old) || on_its_way(&next) || !is_return;
         if let Some(risk) = risk(old, old_fleet, desired).filter(|_| in_motion && !author.force) {
             bail!(
-                "{risk} while a release is on its way: make that change on its own once all stages have one release, or pass --force"
+                "{risk} while a release is on its way: pass --force if that is meant, or make the change on its own later"
             );
         }
         if *old == (Head { serial: old.serial, change: old.change.clone(), ..next.clone() }) {

@@ -79,7 +79,9 @@ impl Case<'_> {
         let total = self.hosts.values().map(Vec::len).sum();
         let (needed, healthy) = (self.gate.needed(total), self.with(Standing::Healthy));
         if total == 0 {
-            return hopeless("the stage has no hosts".into());
+            return hopeless(
+                "the stage has no hosts: give it some, and apply that with --force".into(),
+            );
         }
         if self.with(Standing::Failed).len() > self.gate.tolerated(total) {
             return (Answer::Failed, self.tally(total), false);
@@ -87,9 +89,12 @@ impl Case<'_> {
         if needed > total {
             return hopeless(format!("it needs {needed} healthy hosts, and the stage has {total}"));
         }
+        if needed > total - self.with(Standing::Failed).len() {
+            return hopeless(format!("{}; it needs {needed} healthy", self.tally(total)));
+        }
         let untried = self.untried(self.hosts.values().flatten().copied());
         if !untried.is_empty() {
-            let remedy = "add such a host to the stage, or give its gate `everyArch: false`";
+            let remedy = "add such a host to the stage, or give its gate `everyArch: false`, and apply that with --force";
             return hopeless(format!(
                 "the release changes {}, and no host up to this stage has that architecture: {remedy}",
                 listed(untried)

@@ -13,6 +13,9 @@ pub use promote::{frontier, promote};
 pub use rollback::rollback;
 pub use standing::{Reports, Standing};
 
+/// How far back rollbacks can go.
+const REMEMBERED_RELEASES: usize = 100;
+
 /// Who asks for a change, and on what terms.
 #[derive(Debug, Clone)]
 pub struct Author {
@@ -60,9 +63,19 @@ fn deploy(next: &mut Head, stage: usize, release: Option<Digest>, restored: bool
     let (serial, time) = (next.serial, next.change.time);
     next.stages[stage].deployment =
         release.map(|release| Deployment { release, serial, time, restored });
-    if let Some(release) = release.filter(|_| stage + 1 == next.stages.len() && !restored) {
-        next.earlier.retain(|earlier| *earlier != release);
-        next.earlier.push(release);
+    if stage + 1 < next.stages.len() {
+        return;
+    }
+    if restored {
+        let kept = next
+            .earlier
+            .iter()
+            .rposition(|earlier| Some(*earlier) == release)
+            .map_or(0, |at| at + 1);
+        next.earlier.truncate(kept);
+    } else {
+        next.earlier.extend(release);
+        next.earlier.drain(..next.earlier.len().saturating_sub(REMEMBERED_RELEASES));
     }
 }
 

@@ -45,7 +45,7 @@ pub fn rollback(
             );
         }
     };
-    let proven = || head.earlier.iter().rev().filter(|earlier| !head.rejected.contains(earlier));
+    let proven = || head.earlier.iter().rev();
     if to == Some(release) {
         return Ok(Decision::Nothing(format!(
             "release {} is in {} already",
@@ -56,14 +56,14 @@ pub fn rollback(
     if let Some(to) = to.filter(|to| proven().all(|proven| proven != to)) {
         let (last, choices) = (&head.last_stage().name, listed(proven().map(Digest::short)));
         bail!(
-            "going to {} would skip a gate: --to takes a release that {last} has had and that is not rejected ({choices})",
+            "going to {} would skip a gate: --to takes a release that {last} had on its way here ({choices})",
             to.short()
         );
     }
 
     let mut next = author.succeed(head, Action::Rollback);
     // An early stage falls back to what the next has: what it had before may never have passed its gate.
-    let mut fallback = proven().skip_while(|earlier| **earlier != release).nth(1).copied();
+    let mut fallback = proven().find(|earlier| **earlier != release).copied();
     let mut restored = Vec::new();
     for (index, stage) in head.stages.iter().enumerate().rev() {
         if stage.release() == Some(release) {
@@ -73,6 +73,8 @@ pub fn rollback(
         fallback = next.stages[index].release();
     }
     restored.dedup();
+    next.rejected
+        .retain(|rejected| next.stages.iter().all(|stage| stage.release() != Some(*rejected)));
     next.rejected.push(release);
     next.change.summary =
         format!("{} off {}, back to {}", release.short(), holders(release), listed(restored));

@@ -28,9 +28,10 @@ impl Scene {
         for (stage, (host, arch)) in hosts.chain([("all", ("s1", "sun4")), ("all", ("s2", "aix"))])
         {
             let reach = Reach::Dir(host.into());
-            fleet
-                .hosts
-                .insert(name(host), Host { stage: name(stage), arch: Some(name(arch)), reach });
+            fleet.hosts.insert(
+                name(host),
+                Host { stage: name(stage), arch: Some(name(arch)), reach, binary: None },
+            );
         }
         let stage = |stage, gate| Stage { name: name(stage), opt_in: None, gate, deployment: None };
         let desired = Desired {

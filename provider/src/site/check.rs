@@ -143,6 +143,14 @@ impl<'a, 'f> Check<'a, 'f> {
         self.valid(word, glob::Pattern::new(word.text()).map_err(invalid))
     }
 
+    /// A path on a host.
+    pub fn absolute_path(&mut self, word: Word) -> Option<String> {
+        let path = Some(word.text())
+            .filter(|path| path.starts_with('/') && !path.contains(char::is_control));
+        let invalid = || Invalid::new(word.text(), "path on a host", "start it with /");
+        self.valid(word, path.map(str::to_owned).ok_or_else(invalid))
+    }
+
     /// Whether `name` is met here for the first time. A second time is reported with both places.
     pub fn is_new<N: Eq + Hash + Clone + Display>(
         &mut self,

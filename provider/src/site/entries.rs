@@ -1,145 +1,133 @@
-//! Checking keys and macros as a whole: each name once, every member known, no cycle.
+//! Checking keys and macros as a whole: first that each name is defined once, then what each means.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 
-use softprov_schema::Text;
+use softprov_schema::{self as written, Text};
 
 use super::{
-    check::{Check, Met, Word},
+    check::{Check, In, Met, Word},
     files::AUTO_FILE,
     key,
+    links::{Links, Names},
 };
-use crate::{
-    diagnostic::Suggester,
-    model::{Body, Database, Entry, Invalid, Name, Origin, Rules, depth_first},
-};
+use crate::model::{Body, Database, Entry, Invalid, Name, Origin, Rules};
 
-/// The entries so far, and where they and their members were written.
-struct Gathered<'a> {
-    database: Database,
-    declared: Met<'a, Name>,
-    scanned: Met<'a, Name>,
-    members: BTreeMap<Name, Vec<Word<'a>>>,
+enum Definition<'a> {
+    Key(In<'a, written::Key>),
+    Macro(In<'a, written::Macro>),
 }
 
-pub fn check(check: &mut Check, rules: Rules) -> (Database, HashMap<Name, (usize, usize)>) {
-    let (entries, declared, scanned, members) = Default::default();
-    let mut all = Gathered { database: Database { rules, entries }, declared, scanned, members };
-    for (word, written) in check.all(|file| &file.keys) {
-        let body = Body::Key(key::check(check, written, &all.database.rules));
-        let name = match word.text().starts_with('@') {
-            true => Err(Invalid::new(word.text(), "name for a key", "move it under `macros`")),
-            false => word.text().parse(),
-        };
-        all.add(check, word, name, entry(&written.it.description, written.it.beta, body));
+pub fn check<'a>(
+    check: &mut Check<'a, '_>,
+    rules: Rules,
+) -> (Database, HashMap<Name, (usize, usize)>) {
+    let keys = check.all(|file| &file.keys).map(|(word, key)| (word, Definition::Key(key)));
+    let macros = check.all(|file| &file.macros).map(|(word, it)| (word, Definition::Macro(it)));
+    let definitions: Vec<_> = keys.chain(macros).collect();
+    let (mut names, mut declared, mut scanned) = (Names::new(), Met::new(), Met::new());
+    let mut take = |(word, definition): &(Word<'a>, Definition)| {
+        let name = check.valid(*word, definition.name(word.text()))?;
+        let is_scanned = is_scanned(check, *word);
+        let is_new = check.is_new(
+            if is_scanned { &mut scanned } else { &mut declared },
+            name.kind(),
+            &name,
+            *word,
+        );
+        let is_hidden =
+            is_scanned && name.spellings_in(&names).any(|(other, _)| declared.contains_key(other));
+        (is_new && !is_hidden).then(|| names.entry(name.clone()).or_insert(*word)).map(|_| name)
+    };
+    let taken: Vec<Option<Name>> = definitions.iter().map(&mut take).collect();
+
+    let mut links = Links::new(&names);
+    let mut entries = Vec::with_capacity(names.len());
+    for ((word, definition), name) in definitions.iter().zip(taken) {
+        // One that lost its name is still checked, so that one run finds everything.
+        links.start(name.as_ref(), *word);
+        let entry = definition.entry(check, *word, &rules, &mut links);
+        entries.extend(name.map(|name| (name, entry)));
     }
-    for (word, written) in check.all(|file| &file.macros) {
-        let name = format!("@{}", word.text().strip_prefix('@').unwrap_or(word.text())).parse();
-        let entry = entry(&written.it.description, written.it.beta, Body::Macro(Vec::new()));
-        if let Some(name) = all.add(check, word, name, entry) {
-            all.members.insert(name, written.items(&written.it.members).collect());
-        }
-    }
-    all.link_members(check);
-    all.warn_of_names(check);
-    let definitions = all.scanned.into_iter().chain(all.declared);
-    let definitions =
-        definitions.filter_map(|(name, word)| Some((name, (word.file, word.it.offset?))));
-    (all.database, definitions.collect())
+    let database = Database { rules, entries: entries.into_iter().collect() };
+    links.finish(check, &database);
+    warn_of_names(check, &names);
+    let places =
+        names.iter().filter_map(|(name, word)| Some((name.clone(), (word.file, word.it.offset?))));
+    (database, places.collect())
 }
 
-fn entry(description: &Option<Text>, beta: Option<bool>, body: Body) -> Entry {
-    let description = description.as_ref().map_or("", |text| text.value.trim()).to_owned();
-    Entry {
-        description,
-        origin: if beta == Some(true) { Origin::Beta } else { Origin::Declared },
-        body,
-    }
+fn is_scanned(check: &Check, word: Word) -> bool {
+    check.files[word.file].source.name == AUTO_FILE
 }
 
-impl<'a> Gathered<'a> {
-    /// Gives the name back if the entry was taken.
-    fn add(
-        &mut self,
-        check: &mut Check<'a, '_>,
-        word: Word<'a>,
-        name: Result<Name, Invalid>,
-        mut entry: Entry,
-    ) -> Option<Name> {
-        let name = check.valid(word, name)?;
-        let scanned = check.files[word.file].source.name == AUTO_FILE;
-        let met = if scanned { &mut self.scanned } else { &mut self.declared };
-        if !check.is_new(met, name.kind(), &name, word) {
-            return None;
-        }
-        if scanned {
-            entry.origin = Origin::Auto;
-            if self.database.spellings(&name).any(|(_, other)| other.origin != Origin::Auto) {
-                return None;
+impl<'a> Definition<'a> {
+    fn name(&self, text: &str) -> Result<Name, Invalid> {
+        match (self, text.starts_with('@')) {
+            (Self::Key(_), true) => {
+                Err(Invalid::new(text, "name for a key", "move it under `macros`"))
             }
-        }
-        self.database.entries.insert(name.clone(), entry);
-        Some(name)
-    }
-
-    fn word(&self, name: &Name) -> Word<'a> {
-        *self.declared.get(name).unwrap_or_else(|| &self.scanned[name])
-    }
-
-    fn link_members(&mut self, check: &mut Check<'a, '_>) {
-        let suggester = Suggester::default();
-        let mut linked: BTreeMap<&Name, Vec<(Name, Word)>> = BTreeMap::new();
-        for (name, words) in &self.members {
-            let mut member =
-                |word: &Word<'a>| Some((self.member(check, &suggester, name, *word)?, *word));
-            linked.insert(name, words.iter().filter_map(&mut member).collect());
-        }
-        let edges = |name| linked.get(name).into_iter().flatten().map(|(member, _)| member);
-        depth_first(linked.keys().copied(), edges, |cycle| {
-            let (first, last) = (cycle.0[0], cycle.0[cycle.0.len() - 1]);
-            if let Some((_, word)) = linked[last].iter().find(|(member, _)| member == first) {
-                let finding = check.error(*word, format!("macros form a cycle: {cycle}"));
-                finding.help(format!("take `{first}` out of `{last}`"));
-            }
-        });
-        for (name, members) in linked {
-            if let Some(entry) = self.database.entries.get_mut(name) {
-                entry.body = Body::Macro(members.into_iter().map(|(member, _)| member).collect());
-            }
+            (Self::Macro(_), false) => format!("@{text}").parse(),
+            _ => text.parse(),
         }
     }
 
-    fn member(
+    fn entry(
         &self,
-        check: &mut Check,
-        suggester: &Suggester,
-        of: &Name,
+        check: &mut Check<'a, '_>,
         word: Word,
-    ) -> Option<Name> {
-        let typed = check.valid(word, Name::typed(word.text()))?;
-        let found = self.database.spelling(&typed).cloned();
-        if found.is_none() && check.complete {
-            check
-                .error(word, format!("unknown member `{typed}` in `{of}`"))
-                .help(format!("define that {}, or take it out", typed.kind()))
-                .suggest(suggester.suggest(&typed, self.database.names()));
+        rules: &Rules,
+        links: &mut Links<'a, '_>,
+    ) -> Entry {
+        let (body, description, beta, deprecated, hidden) = match *self {
+            Self::Key(key @ In { it, .. }) => (
+                Body::Key(key::check(check, key, rules, links)),
+                &it.description,
+                it.beta,
+                &it.deprecated,
+                it.hidden,
+            ),
+            Self::Macro(written @ In { it, .. }) => {
+                let members =
+                    written.items(&it.members).filter_map(|word| links.member(check, word));
+                (
+                    Body::Macro(members.collect()),
+                    &it.description,
+                    it.beta,
+                    &it.deprecated,
+                    it.hidden,
+                )
+            }
+        };
+        let text = |text: &Option<Text>| text.as_ref().map(|text| text.value.trim().to_owned());
+        let origin = match beta {
+            _ if is_scanned(check, word) => Origin::Auto,
+            Some(true) => Origin::Beta,
+            _ => Origin::Declared,
+        };
+        // `deprecated: true` gives no message, and `false` must not become one.
+        let deprecated = text(deprecated).filter(|message| message != "false");
+        let deprecated =
+            deprecated.map(|message| if message == "true" { String::new() } else { message });
+        Entry {
+            description: text(description).unwrap_or_default(),
+            origin,
+            deprecated,
+            hidden: hidden == Some(true),
+            body,
         }
-        found
     }
+}
 
-    fn warn_of_names(&self, check: &mut Check<'a, '_>) {
-        let names = self.database.entries.keys();
-        for (a, b) in names.clone().zip(names.skip(1)).filter(|(a, b)| a.eq_ignore_ascii_case(b)) {
-            let first = check.place(self.word(a));
-            let finding =
-                check.warning(self.word(b), format!("`{a}` and `{b}` differ only in case"));
-            finding.first(first).help("users must type either exactly; rename one");
-        }
-        if check.complete && self.database.spelling(&Name::default_macro()).is_none() {
-            let place = check.field(0, "macros");
-            let help =
-                "define the macro `default`: users get it when their file is empty or unusable";
-            check.findings.warning("the site has no `@default`").at(place).help(help);
-        }
+fn warn_of_names(check: &mut Check, names: &Names) {
+    let neighbours = names.iter().zip(names.iter().skip(1));
+    for ((a, first), (b, word)) in neighbours.filter(|((a, _), (b, _))| a.eq_ignore_ascii_case(b)) {
+        let first = check.place(*first);
+        let finding = check.warning(*word, format!("`{a}` and `{b}` differ only in case"));
+        finding.first(first).help("users must type either exactly; rename one");
+    }
+    if check.complete && Name::default_macro().spelling_in(names).is_none() {
+        let place = check.field(0, "macros");
+        let help = "define the macro `default`: users get it when their file is empty or unusable";
+        check.findings.warning("the site has no `@default`").at(place).help(help);
     }
 }

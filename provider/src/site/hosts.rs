@@ -34,6 +34,8 @@ pub fn check<'a>(
                 .help(help);
         }
         let arch = arch.and_then(|arch| check.arch(arch, arch.text(), &rules.architectures));
+        let binary =
+            written.optional(&written.it.binary).and_then(|word| check.absolute_path(word));
         let groups = groups(check, written, plan);
         let spelled_out = spell_out(word.text(), MOST_HOSTS - hosts.len());
         for name in check.valid(word, spelled_out).unwrap_or_default() {
@@ -45,7 +47,7 @@ pub fn check<'a>(
                 break;
             };
             let stage = plan.stage_of(&name, &groups).clone();
-            hosts.insert(name, Host { stage, arch: arch.clone(), reach });
+            hosts.insert(name, Host { stage, arch: arch.clone(), reach, binary: binary.clone() });
         }
     }
     hosts

@@ -5,10 +5,10 @@ use std::{collections::BTreeSet, path::Path};
 use super::{NewFile, ROOT_FILE, files::AUTO_FILE};
 use crate::{
     formats::{
-        legacy::{File, Written},
+        legacy::{File, MARK, Written},
         yaml::Writer,
     },
-    model::{Arch, Body, Key, Origin, Rules, SiteName, Target, Value, VarName},
+    model::{Arch, Body, Key, Origin, Rules, Section, SiteName, Target, Value, VarName, When},
 };
 
 /// `softprov.yaml` for a new site.
@@ -123,7 +123,7 @@ fn paragraphs(comments: &[String]) -> Vec<&[String]> {
     let paragraphs = comments.split(|line| line.trim().is_empty());
     // The line that softprov puts on the files it writes would be untrue of a site.
     paragraphs
-        .filter(|lines| lines.first().is_some_and(|line| !line.starts_with(" Written by softprov")))
+        .filter(|lines| lines.first().is_some_and(|line| !line.starts_with(&MARK[1..])))
         .collect()
 }
 
@@ -144,6 +144,12 @@ fn write_entry(yaml: &mut Writer, Written { name, entry, .. }: &Written) {
         if entry.origin == Origin::Beta {
             yaml.flag("beta", true);
         }
+        if let Some(message) = &entry.deprecated {
+            yaml.text("deprecated", message);
+        }
+        if entry.hidden {
+            yaml.flag("hidden", true);
+        }
         match &entry.body {
             Body::Macro(members) => yaml.list("members", members),
             Body::Key(key) => write_key(yaml, key),
@@ -156,22 +162,49 @@ fn write_key(yaml: &mut Writer, key: &Key) {
     if !key.provides.is_empty() {
         yaml.list("provides", &key.provides);
     }
-    if key.sections.is_empty() {
-        return;
+    for (field, name) in [("pointer", &key.pointer), ("family", &key.family)] {
+        name.iter().for_each(|name| yaml.text(field, name));
     }
-    yaml.map("arch", |yaml| {
-        for (label, section) in key.grouped_sections() {
-            yaml.map(&label, |yaml| {
-                if section.standalone {
-                    yaml.flag("inherit", false);
-                }
-                write_variables(
-                    yaml,
-                    section.overrides.iter().map(|(n, v)| (n, v.as_ref())).collect(),
-                );
-            });
-        }
-    });
+    if !key.requires.is_empty() {
+        yaml.list("requires", &key.requires);
+    }
+    if !key.conflicts.is_empty() {
+        yaml.list("conflicts", &key.conflicts);
+    }
+    if !key.sections.is_empty() {
+        yaml.map("arch", |yaml| {
+            for (label, section) in key.grouped_sections() {
+                yaml.map(&label, |yaml| write_section(yaml, section));
+            }
+        });
+    }
+    if !key.when.is_empty() {
+        yaml.map("when", |yaml| {
+            key.when.iter().for_each(|when| yaml.item(|yaml| write_when(yaml, when)))
+        });
+    }
+}
+
+fn write_when(yaml: &mut Writer, when: &When) {
+    yaml.text("if", &when.condition.to_string());
+    if !when.architectures.is_empty() {
+        yaml.text(
+            "arch",
+            &when.architectures.iter().map(|arch| &**arch).collect::<Vec<_>>().join("|"),
+        );
+    }
+    write_section(yaml, &when.section);
+}
+
+fn write_section(yaml: &mut Writer, section: &Section) {
+    if section.standalone {
+        yaml.flag("inherit", false);
+    }
+    section.pointer.iter().for_each(|name| yaml.text("pointer", name));
+    write_variables(
+        yaml,
+        section.overrides.iter().map(|(name, value)| (name, value.as_ref())).collect(),
+    );
 }
 
 fn write_variables(yaml: &mut Writer, variables: Vec<(&VarName, Option<&Value>)>) {

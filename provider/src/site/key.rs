@@ -4,8 +4,14 @@ use std::collections::BTreeMap;
 
 use softprov_schema::{self as written, Entries, Text};
 
-use super::check::{Check, In, Met, Word};
-use crate::model::{Invalid, Key, Part, Rules, Section, Value, VarName};
+use super::{
+    check::{Check, In, Met, Word},
+    links::Links,
+};
+use crate::{
+    diagnostic::did_you_mean,
+    model::{Invalid, Key, Part, Rules, Section, Value, VarName, When},
+};
 
 type Overrides = BTreeMap<VarName, Option<Value>>;
 
@@ -17,21 +23,49 @@ struct Fields<'a> {
     is_section: bool,
 }
 
-pub fn check<'a>(check: &mut Check<'a, '_>, written: In<'a, written::Key>, rules: &Rules) -> Key {
-    let written::Key { path, manpath, env, .. } = written.it;
+/// The fields that both kinds of section have beside those.
+struct SectionFields<'a> {
+    fields: Fields<'a>,
+    inherit: Option<bool>,
+    unset: &'a Option<Vec<Text>>,
+    pointer: &'a Option<Text>,
+}
+
+pub fn check<'a>(
+    check: &mut Check<'a, '_>,
+    written: In<'a, written::Key>,
+    rules: &Rules,
+    links: &mut Links<'a, '_>,
+) -> Key {
+    let written::Key { path, manpath, env, provides, pointer, requires, conflicts, family, .. } =
+        written.it;
     let default =
         overrides(check, written.to(&()), &Fields { path, manpath, env, is_section: false });
     let mut key = Key {
         default: default.into_iter().filter_map(|(name, value)| Some((name, value?))).collect(),
-        provides: written
-            .items(&written.it.provides)
-            .filter_map(|word| command(check, word))
+        provides: written.items(provides).filter_map(|word| command(check, word)).collect(),
+        pointer: written.optional(pointer).and_then(|word| links.pointer(check, word)),
+        requires: written
+            .items(requires)
+            .filter_map(|word| links.requirement(check, word))
             .collect(),
+        conflicts: written
+            .items(conflicts)
+            .filter_map(|word| links.conflict(check, word))
+            .collect(),
+        family: check.parse(written.optional(family)),
         ..Key::default()
     };
     let mut met = Met::new();
-    for (word, written) in written.entries(&written.it.arch) {
-        let section = section(check, written, &key);
+    for (word, own) in written.entries(&written.it.arch) {
+        let written::Section { path, manpath, env, inherit, unset, pointer } = own.it;
+        let fields = SectionFields {
+            fields: Fields { path, manpath, env, is_section: true },
+            inherit: *inherit,
+            unset,
+            pointer,
+        };
+        let section = section(check, own.to(&()), &fields, &key, links);
         for name in word.text().split('|').map(str::trim) {
             let Some(arch) = check.arch(word, name, &rules.architectures) else { continue };
             if let Some(first) = met.insert(arch.clone(), word) {
@@ -42,25 +76,67 @@ pub fn check<'a>(check: &mut Check<'a, '_>, written: In<'a, written::Key>, rules
             key.set_section(arch, section.clone());
         }
     }
+    key.when = written
+        .items(&written.it.when)
+        .filter_map(|own| when(check, own, &key, rules, links))
+        .collect();
     key
 }
 
-fn section<'a>(check: &mut Check<'a, '_>, written: In<'a, written::Section>, key: &Key) -> Section {
-    let written::Section { path, manpath, env, inherit, unset } = written.it;
-    let mut overrides =
-        overrides(check, written.to(&()), &Fields { path, manpath, env, is_section: true });
-    for word in written.items(unset) {
+fn when<'a>(
+    check: &mut Check<'a, '_>,
+    written: In<'a, written::When>,
+    key: &Key,
+    rules: &Rules,
+    links: &mut Links<'a, '_>,
+) -> Option<When> {
+    let written::When { r#if, arch, path, manpath, env, inherit, unset, pointer } = written.it;
+    let fields = SectionFields {
+        fields: Fields { path, manpath, env, is_section: true },
+        inherit: *inherit,
+        unset,
+        pointer,
+    };
+    let section = section(check, written.to(&()), &fields, key, links);
+    let names = written
+        .optional(arch)
+        .into_iter()
+        .flat_map(|word| word.text().split('|').map(move |name| (word, name)));
+    let architectures = names
+        .filter_map(|(word, name)| check.arch(word, name.trim(), &rules.architectures))
+        .collect();
+    if r#if.is_none() {
+        check
+            .error(links.owner(), "a `when` section of this key has no `if`")
+            .help("add one, as in `if: HOST = lab1`");
+    }
+    Some(When { condition: check.parse(written.optional(r#if))?, architectures, section })
+}
+
+fn section<'a>(
+    check: &mut Check<'a, '_>,
+    file: In<'a, ()>,
+    written: &SectionFields<'a>,
+    key: &Key,
+    links: &mut Links<'a, '_>,
+) -> Section {
+    let mut overrides = overrides(check, file, &written.fields);
+    let set_elsewhere = || {
+        key.default.keys().chain(key.sections.values().flat_map(|section| section.overrides.keys()))
+    };
+    for word in file.items(written.unset) {
         let Some(name) = check.parse::<VarName>(word) else { continue };
         if overrides.get(&name).is_some_and(Option::is_some) {
             check.error(word, format!("this section both sets and unsets {name}")).help("keep one");
-        } else if !key.default.contains_key(&name) {
-            let near = crate::diagnostic::did_you_mean(&name, key.default.keys().map(|set| &**set));
-            let finding = check.warning(word, format!("the key's default does not set {name}"));
-            finding.help("`unset` only takes away what the default sets").suggest(near);
+        } else if set_elsewhere().all(|set| *set != name) {
+            let near = did_you_mean(&name, set_elsewhere().map(|set| &**set));
+            let finding = check.warning(word, format!("the key does not set {name}"));
+            finding.help("`unset` only takes away what the key itself sets").suggest(near);
         }
         overrides.insert(name, None);
     }
-    Section { standalone: *inherit == Some(false), overrides }
+    let pointer = file.optional(written.pointer).and_then(|word| links.pointer(check, word));
+    Section { standalone: written.inherit == Some(false), overrides, pointer }
 }
 
 fn overrides<'a>(check: &mut Check<'a, '_>, file: In<'a, ()>, fields: &Fields<'a>) -> Overrides {

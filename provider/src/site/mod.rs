@@ -7,6 +7,8 @@ mod files;
 mod hosts;
 pub mod import;
 mod key;
+mod links;
+pub mod scan;
 mod settings;
 mod stages;
 pub mod starter;
@@ -23,7 +25,7 @@ use crate::{
     model::{Arch, Database, Fleet, Name, Span, Stage, Target},
 };
 pub use access::Access;
-pub use files::{NewFile, ROOT_FILE};
+pub use files::{AUTO_FILE, NewFile, ROOT_FILE};
 
 pub struct Site {
     pub access: Access,
@@ -53,7 +55,7 @@ impl Site {
         let (database, definitions) = entries::check(&mut check, settings.rules);
         let plan = stages::check(&mut check);
         let hosts = hosts::check(&mut check, &plan, &database.rules, &settings.matches);
-        let fleet = Fleet { matches: settings.matches, hosts };
+        let fleet = Fleet { matches: settings.matches, legacy_hook: settings.legacy_hook, hosts };
         plan.warn_of_gates_that_cannot_pass(&mut check, &fleet);
         let stages = plan.into_stages();
         findings.refuse_errors()?;

@@ -12,6 +12,7 @@ pub struct Settings {
     pub matches: BTreeMap<Arch, Match>,
     pub targets: BTreeSet<Target>,
     pub head_lifetime: Span,
+    pub legacy_hook: Option<String>,
 }
 
 pub fn check(check: &mut Check) -> Settings {
@@ -29,7 +30,10 @@ pub fn check(check: &mut Check) -> Settings {
     if let Some(word) = lifetime.filter(|_| head_lifetime == Span::default()) {
         check.error(word, "no host would take a head that lasts no time").help("write it like 30d");
     }
-    Settings { rules, matches, targets, head_lifetime }
+    let legacy_hook = check
+        .only("legacyHook", |file| &file.legacy_hook)
+        .and_then(|word| check.absolute_path(word));
+    Settings { rules, matches, targets, head_lifetime, legacy_hook }
 }
 
 fn architectures(check: &mut Check, rules: &mut Rules) -> BTreeMap<Arch, Match> {

@@ -150,11 +150,24 @@ fn gate<'a>(check: &mut Check<'a, '_>, written: In<'a, written::Gate>) -> Gate {
     let written::Gate { min_healthy, max_failed, soak, timeout, every_arch } = written.it;
     let default = Gate::default();
     let soak = check.parse(written.optional(soak)).unwrap_or(default.soak);
-    Gate {
+    let gate = Gate {
         min_healthy: check.parse(written.optional(min_healthy)).unwrap_or(default.min_healthy),
         max_failed: check.parse(written.optional(max_failed)).unwrap_or(default.max_failed),
         soak,
         timeout: check.parse(written.optional(timeout)).unwrap_or(soak + default.timeout),
         every_arch: every_arch.unwrap_or(default.every_arch),
+    };
+    if let Some(word) = written.optional(timeout).filter(|_| gate.timeout < gate.soak) {
+        check
+            .warning(word, "this is shorter than the soak, so `rollout` will stop at this gate")
+            .help("run `promote` after the soak, or leave `timeout` out");
     }
+    if let Some(word) =
+        written.optional(max_failed).filter(|_| gate.tolerated(100) > 0 && min_healthy.is_none())
+    {
+        check
+            .warning(word, "a host may fail, but `minHealthy` still asks for all")
+            .help("lower `minHealthy` too");
+    }
+    gate
 }

@@ -23,23 +23,9 @@ pub(super) fn name_from(file: &OsStr) -> SiteName {
     words.join("-").parse().or_else(|_| "site".parse()).expect("`site` is a name")
 }
 
-/// The machine on which a site is started, as `uname` describes it.
-pub struct Machine<'a> {
-    pub os: &'a str,
-    pub machine: &'a str,
-}
-
-impl Machine<'_> {
-    pub fn arch(&self) -> Arch {
-        let name = format!("{}-{}", self.os, self.machine).to_lowercase();
-        name.parse().or_else(|_| "unix".parse()).expect("`unix` is a name")
-    }
-}
-
-pub fn files(name: &SiteName, here: &Machine) -> Vec<NewFile> {
-    let arch = here.arch();
-    let blanks =
-        [("{name}", &**name), ("{arch}", &arch), ("{os}", here.os), ("{machine}", here.machine)];
+/// The site's one architecture is that of the machine with this `uname`.
+pub fn files(name: &SiteName, arch: &Arch, os: &str, machine: &str) -> Vec<NewFile> {
+    let blanks = [("{name}", &**name), ("{arch}", arch), ("{os}", os), ("{machine}", machine)];
     let fill = |text: &str| {
         blanks
             .iter()

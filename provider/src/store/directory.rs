@@ -34,6 +34,14 @@ impl Directory {
         Ok(wanted)
     }
 
+    /// Removes what killed writers left.
+    pub fn sweep(&self) -> Result<()> {
+        let _lock = disk::lock(&self.0)?;
+        ["", "blobs", super::REPORTS]
+            .iter()
+            .try_for_each(|folder| disk::sweep(&self.0.join(folder)))
+    }
+
     fn lock_for(&self, name: &str) -> Result<(PathBuf, std::fs::File)> {
         let path = self.0.join(name);
         disk::create_dir(path.parent().unwrap_or(&self.0))?;

@@ -73,6 +73,8 @@ impl Store {
                 winner.unwrap_or_default()
             );
         }
+        // The head is published whether or not this works.
+        let _ = self.objects.sweep();
         Ok(next)
     }
 

@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use super::init::{refuse_to_overwrite, write};
 use crate::{
-    diagnostic::{Findings, Severity, Source},
+    diagnostic::{Findings, Source},
     disk,
     formats::{
         database,
@@ -27,7 +27,6 @@ pub struct Import<'a> {
     pub into: &'a Path,
     pub architectures: &'a [Arch],
     pub overwrite: bool,
-    pub deny_warnings: bool,
 }
 
 #[derive(Serialize)]
@@ -91,17 +90,13 @@ impl Import<'_> {
         Site::load_with(self.into, &new, &mut of_site)
             .context("nothing was imported, since the site would not be valid")?;
         findings.extend(of_site);
-        if self.deny_warnings {
-            findings.set_severity(Severity::Error);
-        }
         findings.refuse_errors()?;
         Ok(Imported { contents: database.census(), files: write(self.into, new)? })
     }
 
     fn root_file(&self, mut learnt: Learnt, findings: &mut Findings) -> crate::site::NewFile {
         if learnt.rules.architectures.is_empty() {
-            let Machine { os, machine, .. } = Machine::this();
-            let arch = starter::Machine { os: &os, machine: &machine }.arch();
+            let arch = Machine::this().usual_arch();
             let problem =
                 format!("the files name no architecture, so the site has this machine's: {arch}");
             findings

@@ -13,9 +13,9 @@ use crate::{
 
 /// Gives back the paths written.
 pub fn init(dir: &Path) -> Result<Vec<String>> {
-    let Machine { os, machine, .. } = Machine::this();
+    let here = Machine::this();
     let files =
-        starter::files(&starter::name_for(dir), &starter::Machine { os: &os, machine: &machine });
+        starter::files(&starter::name_for(dir), &here.usual_arch(), &here.os, &here.machine);
     refuse_to_overwrite(dir, &files, "choose another folder")?;
     write(dir, files)
 }

@@ -5,6 +5,7 @@ mod checkout;
 pub mod history;
 pub mod import;
 pub mod init;
+pub mod legacy_tools;
 mod operation;
 pub mod preview;
 pub mod review;

@@ -1,21 +1,33 @@
 //! A site as hosts and users would get it, without publishing anything.
 
-use std::path::Path;
+use std::{collections::BTreeMap, path::Path};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 
 use crate::{
-    diagnostic::{Findings, Suggester, listed},
+    diagnostic::{Findings, Severity, Suggester, listed},
     disk::{self, Readers},
-    environment::{Environment, Statement, select_or_default},
-    formats::{text, user_file},
+    environment::{Decisions, Environment, Notice, Selection, Selector, Shell, Statement, Test},
+    formats::{legacy, text, user_file},
     host::Machine,
-    model::{Arch, Name},
+    model::{Arch, Lookup, Name, Origin, Value, VarName},
     release::Release,
     site::Site,
 };
 
+/// Legacy files that an earlier build wrote, and that this release lacks, are removed.
 pub fn write_release(release: &Release, out: &Path) -> Result<()> {
+    let by_architecture =
+        disk::list(out)?.into_iter().map(|folder| format!("{folder}/software-env.db"));
+    for path in by_architecture.chain(Origin::ALL.map(|origin| origin.file().into())) {
+        let is_ours = || {
+            disk::read(&out.join(&path), text::LARGEST)
+                .is_ok_and(|bytes| bytes.starts_with(legacy::MARK.as_bytes()))
+        };
+        if !release.files.contains_key(&*path) && is_ours() {
+            disk::remove(&out.join(&path))?;
+        }
+    }
     release.files.iter().try_for_each(|(path, bytes)| {
         let path = out.join(path.to_string());
         path.parent().map_or(Ok(()), disk::create_dir)?;
@@ -40,68 +52,109 @@ pub fn arch(site: &Site, named: Option<&str>) -> Result<Arch> {
     }
 }
 
+/// Logins as they would be with a database.
+pub struct Preview<'a> {
+    pub database: &'a dyn Lookup,
+    pub arch: &'a Arch,
+    /// Without it, HOST is a variable like any other.
+    pub host: Option<&'a str>,
+}
+
 pub struct Login {
-    pub keys: Vec<Name>,
-    pub environment: Environment,
+    decisions: Decisions<(Selection, Environment)>,
 }
 
-/// The login of a user with this file. As at login, what is wrong in it is only a warning.
-pub fn login_with_file(
-    site: &Site,
-    arch: &Arch,
-    path: &Path,
-    findings: &mut Findings,
-) -> Result<Login> {
-    let mut own = Findings::default();
-    let source =
-        text::decode(&path.to_string_lossy(), disk::read(path, user_file::LARGEST)?, &mut own);
-    own.refuse_errors()?;
-    findings.extend(own);
-    let source = source.context("the file is not text")?;
-    let file = user_file::read(&source, findings);
-    let suggester = Suggester::default();
-    login(site, arch, &file.statements, findings, |findings, statement, name| {
-        let finding = findings.warning(format!("unknown {} `{name}`", name.kind()));
-        finding
-            .at(source.place_of(file.words[statement]))
-            .suggest(suggester.suggest(name, site.database.names()));
-        Ok(())
-    })
+fn inherited(name: &VarName) -> Option<String> {
+    Some(std::env::var_os(&**name)?.to_string_lossy().into())
 }
 
-pub fn login_with_words(
-    site: &Site,
-    arch: &Arch,
-    words: &[String],
-    findings: &mut Findings,
-) -> Result<Login> {
-    let statements =
-        words.iter().map(|word| user_file::statement(word)).collect::<Result<Vec<_>, _>>()?;
-    login(site, arch, &statements, findings, |_, _, name| {
-        let near = Suggester::default().suggest(name, site.database.names());
-        bail!(
-            "unknown {} `{name}`{}",
-            name.kind(),
-            near.map(|near| format!(": {near}")).unwrap_or_default()
-        )
-    })
-}
-
-fn login(
-    site: &Site,
-    arch: &Arch,
-    statements: &[Statement],
-    findings: &mut Findings,
-    on_unknown: impl Fn(&mut Findings, usize, &Name) -> Result<()>,
-) -> Result<Login> {
-    let selection = select_or_default(&site.database, arch, statements)?;
-    selection
-        .unknown
-        .iter()
-        .try_for_each(|(statement, name)| on_unknown(findings, *statement, name))?;
-    let environment = Environment::new(&site.database.rules, &selection.contributions).on(arch);
-    for name in &environment.oversized {
-        findings.warning(format!("{name} is longer than 128 KiB, with which no program can start"));
+impl Login {
+    /// As the conditions turn out in this process's environment.
+    fn now(&self) -> &(Selection, Environment) {
+        self.decisions
+            .decide(|test| test.holds(inherited))
+            .expect("the way that holds now is explored")
     }
-    Ok(Login { keys: selection.keys, environment })
+
+    pub fn keys(&self) -> &[Name] {
+        &self.now().0.keys
+    }
+
+    pub fn variables(&self) -> BTreeMap<VarName, String> {
+        self.now().1.evaluate(inherited)
+    }
+
+    pub fn script(&self, shell: Shell) -> String {
+        let statements =
+            |(_, environment): &(Selection, Environment)| shell.statements(environment);
+        shell.script(if self.decisions.is_complete() {
+            shell.decisions(&self.decisions, &statements)
+        } else {
+            statements(self.now())
+        })
+    }
+}
+
+impl Preview<'_> {
+    /// The login of a user with this file. As at login, what is wrong in it is only a warning.
+    pub fn of_file(&self, path: &Path, findings: &mut Findings) -> Result<Login> {
+        let source =
+            text::decode(&path.to_string_lossy(), disk::read(path, user_file::LARGEST)?, findings);
+        let Some(source) = source else { return Err(std::mem::take(findings).into()) };
+        let file = user_file::read(&source, findings);
+        let (login, suggester) = (self.login(&file.statements, findings)?, Suggester::default());
+        for (statement, notice) in &login.now().0.notices {
+            let place = file.words.get(*statement).map(|word| source.place_of(word));
+            findings
+                .warning(notice.to_string())
+                .at(place)
+                .suggest(self.suggestion(&suggester, notice));
+        }
+        Ok(login)
+    }
+
+    pub fn of_words(&self, words: &[String], findings: &mut Findings) -> Result<Login> {
+        let statements =
+            words.iter().map(|word| user_file::statement(word)).collect::<Result<Vec<_>, _>>()?;
+        let (login, suggester) = (self.login(&statements, findings)?, Suggester::default());
+        for (statement, notice) in &login.now().0.notices {
+            let was_asked_for = matches!(notice, Notice::Unknown(_)) && *statement < words.len();
+            let severity = if was_asked_for { Severity::Error } else { Severity::Warning };
+            findings.add(severity, notice.to_string()).suggest(self.suggestion(&suggester, notice));
+        }
+        Ok(login)
+    }
+
+    fn suggestion(&self, suggester: &Suggester, notice: &Notice) -> Option<String> {
+        let Notice::Unknown(name) = notice else { return None };
+        suggester.suggest(name, self.database.in_memory()?.names())
+    }
+
+    fn login(&self, statements: &[Statement], findings: &mut Findings) -> Result<Login> {
+        let known = |name: &VarName| match &**name {
+            "ARCH" => Some(self.arch.to_string()),
+            "HOST" => self.host.map(str::to_owned),
+            _ => None,
+        };
+        let resolve = |answer: &mut dyn FnMut(&Test) -> bool| {
+            let answer = &mut |test: &Test| {
+                answer(&test.given(|name| known(name).map(|text| Value::text(&text))))
+            };
+            let selection =
+                Selector::new(self.database, self.arch, answer).select_or_default(statements)?;
+            let environment =
+                Environment::new(self.database.rules(), &selection.contributions).given(known);
+            Ok((selection, environment))
+        };
+        let login =
+            Login { decisions: Decisions::explore(&resolve, &|test| test.holds(inherited))? };
+        if !login.decisions.is_complete() {
+            findings.warning("the conditions can turn out in too many ways to print, so they are decided here and now");
+        }
+        for name in &login.now().1.oversized {
+            findings
+                .warning(format!("{name} is longer than 128 KiB, with which no program can start"));
+        }
+        Ok(login)
+    }
 }

@@ -28,6 +28,7 @@ pub fn against_stage(
     stage: Option<&str>,
 ) -> Result<Review> {
     let (head, store) = (checkout.head()?, checkout.store.reader());
+    head.iter().try_for_each(|head| head.belongs_to(&site.access.name))?;
     let stages = head.as_ref().map_or(&site.stages, |head| &head.stages);
     let stage =
         &stages[stage.map_or(Ok(stages.len() - 1), |name| Stage::position(stages, name))?];

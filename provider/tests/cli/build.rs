@@ -48,3 +48,13 @@ fn a_declared_key_hides_a_scanned_one() {
             && !site.read("out/auto.db").contains("/scanned")
     );
 }
+
+#[test]
+fn files_of_an_earlier_build_go_and_no_others() {
+    let site = Scratch::site();
+    site.ok("build --out out --target sw,software-env");
+    site.write("out/irix-6/software-env.db", "mine");
+    site.ok("build --out out");
+    assert!(!site.path("out/sun4/software-env.db").exists());
+    assert_eq!(site.read("out/irix-6/software-env.db"), "mine");
+}

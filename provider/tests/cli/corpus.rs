@@ -14,6 +14,7 @@ fn the_papers_database_rolls_out_and_gives_the_papers_environment() {
         "hosts/two.yaml",
         "hosts:\n  a: { arch: sun4, groups: [beta], dir: a }\n  b: { arch: sun4, dir: b }",
     );
+    site.write("home/.software", "");
     site.ok("rollout --deny-warnings");
     assert!(
         site.read("b/current/software-env.db").contains("(GNU) /local/gnu/bin /local/gnu/man\n")
@@ -24,6 +25,15 @@ fn the_papers_database_rolls_out_and_gives_the_papers_environment() {
         let variables =
             shell.after_env(&site, &format!("--arch sun4 --file {folder}/complex.software"), &home);
         assert_has(shell, &variables, &expected);
+        site.copy(format!("{folder}/complex.software"), "home/.software");
+        for _cold_then_warm in 0..2 {
+            let through_hook = shell.variables(&site, &shell.hook(&site, "b"), &[]);
+            assert_has(
+                shell,
+                &through_hook,
+                &expected.replace("/home/u", site.path("home").to_str().unwrap()),
+            );
+        }
         let before = shell.variables(&site, "", &home);
         let set = variables
             .iter()

@@ -51,6 +51,14 @@ impl Scratch {
         scratch
     }
 
+    /// A site with more in it, rolled out, and a user whose file says `wanted`.
+    pub fn with_user(more: &str, wanted: &str) -> Self {
+        let scratch = Self::site_with(more);
+        scratch.ok("rollout");
+        scratch.write("home/.software", wanted);
+        scratch
+    }
+
     pub fn set_tool(&self, version: u32) {
         self.write("keys/tool.yaml", format!("keys:\n  tool: {{ path: [/tool-{version}/bin] }}\n"));
     }
@@ -133,6 +141,11 @@ impl Scratch {
             .env("PATH", "/usr/local/bin:/usr/bin:/bin")
             .env("HOME", self.path("home"))
             .env("USER", "tester");
+        // fish would otherwise make folders in the home, and complain where it cannot.
+        command
+            .env("XDG_CONFIG_HOME", self.path("xdg"))
+            .env("XDG_DATA_HOME", self.path("xdg"))
+            .env("LANG", "C.UTF-8");
         command
     }
 

@@ -135,3 +135,20 @@ fn renaming_the_last_stage_gives_it_no_new_release() {
     site.ok("apply");
     assert_eq!(site.tools(), [Some(2), Some(1)]);
 }
+
+#[test]
+fn a_key_that_lost_its_directories_is_still_checked() {
+    let site = Scratch::rolled_out();
+    site.write("keys/tool.yaml", "keys:\n  tool: { provides: [tool] }");
+    site.run("rollout").exits(1).says("failed checks: early");
+}
+
+#[test]
+fn two_hosts_in_one_root_cannot_carry_a_release_past_its_gate() {
+    let site = Scratch::rolled_out();
+    std::os::unix::fs::symlink("late", site.path("alias")).unwrap();
+    site.edit("softprov.yaml", "dir: early", "dir: alias");
+    site.set_tool(2);
+    site.run("apply").exits(1).says("this is the ROOT of `late`");
+    assert_eq!(site.tool_on("late"), Some(1));
+}

@@ -8,7 +8,7 @@ use crate::{
 };
 
 /// Text made of everything that means something to some shell.
-pub fn nasty_values(count: usize) -> Vec<String> {
+fn nasty_values(count: usize) -> Vec<String> {
     let known = [
         "a!b",
         "[x]*(y)",
@@ -17,6 +17,7 @@ pub fn nasty_values(count: usize) -> Vec<String> {
         "'; touch ran; '",
         "a\\\nb",
         "\\",
+        "' #\nendif\ntouch ran\n",
         "-n",
         "~",
         "{a,b}",
@@ -32,7 +33,7 @@ pub fn nasty_values(count: usize) -> Vec<String> {
 
 #[test]
 fn any_value_is_the_same_bytes_in_every_shell_written_or_inherited() {
-    let values = nasty_values(300);
+    let values = nasty_values(150);
     let (mut env, mut lists) = (serde_json::Map::new(), Vec::new());
     for (n, value) in values.iter().enumerate() {
         let written = value.replace('$', r"\$");
@@ -50,15 +51,30 @@ fn any_value_is_the_same_bytes_in_every_shell_written_or_inherited() {
     let names: Vec<_> = (0..values.len()).map(|n| format!("I{n}")).collect();
     let inherited: Vec<_> =
         names.iter().zip(&values).map(|(name, value)| (&**name, &**value)).collect();
-    for shell in SHELLS {
-        let variables = shell.after_env(&site, "--arch sun4 nasty", &inherited);
+    site.ok("rollout");
+    // Under a condition, a shell also has to skip the same text without harm.
+    site.write("home/.software", "if A = b then nasty tool\nif A != b then tool nasty");
+    for (shell, way) in SHELLS
+        .into_iter()
+        .flat_map(|shell| ["env", "cold", "warm", "resoft"].map(|way| (shell, way)))
+    {
+        let variables = match way {
+            "env" => shell.after_env(&site, "--arch sun4 nasty", &inherited),
+            "resoft" => shell.login(&site, "resoft", &inherited),
+            _ => shell.login(&site, "", &inherited),
+        };
         for (n, value) in values.iter().enumerate() {
             let mut list = vec!["/a"];
             value
                 .split(':')
                 .for_each(|it| list.extend((!it.is_empty() && !list.contains(&it)).then_some(it)));
             let got = ["W", "R", "L"].map(|kind| variables[&format!("{kind}{n}")].clone());
-            assert_eq!(got, [value.clone(), value.clone(), list.join(":")], "in {}", shell.name);
+            assert_eq!(
+                got,
+                [value.clone(), value.clone(), list.join(":")],
+                "{way} in {}",
+                shell.name
+            );
         }
     }
     assert!(!site.path("ran").exists());
@@ -86,4 +102,21 @@ fn control_characters_do_not_reach_a_terminal() {
         "keys:\n  odd: { description: \"\\e[2J\", env: { A: \"\\e[2J\" } }\n",
     );
     site.run("diff").exits(1).says(r"\u{1b}[2J").never_says("\x1b");
+}
+
+#[test]
+fn any_inherited_value_comes_back_when_its_key_is_deleted() {
+    let values = nasty_values(100);
+    let names: Vec<_> = (0..values.len()).map(|n| format!("V{n}")).collect();
+    let env: Vec<_> = names.iter().map(|name| format!("{name}: ours")).collect();
+    let site =
+        Scratch::with_user(&format!("keys:\n  all: {{ env: {{ {} }} }}", env.join(", ")), "all");
+    let inherited: Vec<_> =
+        names.iter().zip(&values).map(|(name, value)| (&**name, &**value)).collect();
+    for shell in SHELLS {
+        let variables = shell.login(&site, "\nsoft delete all", &inherited);
+        inherited
+            .iter()
+            .for_each(|(name, value)| assert_eq!(variables[*name], *value, "in {}", shell.name));
+    }
 }

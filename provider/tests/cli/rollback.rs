@@ -88,3 +88,32 @@ fn a_hosts_checks_never_block_a_rollback() {
     site.ok("rollback");
     assert_eq!(site.tools(), [Some(99), Some(99)]);
 }
+
+#[test]
+fn the_way_back_is_the_way_that_the_last_stage_came() {
+    let (site, releases) = after(&[1, 2, 3]);
+    site.ok(&format!("rollback --to {}", releases[0]));
+    site.set_tool(4);
+    site.ok("rollout");
+    site.ok("rollback");
+    assert_eq!(site.tools(), [Some(1), Some(1)]);
+
+    let (site, releases) = after(&[1, 2]);
+    site.set_tool(1);
+    site.ok("apply");
+    site.ok(&format!("rollback {}", releases[0]));
+    site.run(&format!("promote {}", releases[0])).exits(1).says("was rolled back");
+    site.ok(&format!("rollback {}", releases[1]));
+    assert_eq!(site.tools(), [Some(1), Some(1)]);
+}
+
+#[test]
+fn a_host_leaves_a_rejected_release_even_if_the_one_before_lacks_its_architecture() {
+    let site = Scratch::rolled_out();
+    site.edit("softprov.yaml", "irix-6: {}", "aix: {}");
+    site.ok("rollout");
+    site.write("hosts/new.yaml", "hosts:\n  new: { arch: aix, dir: new }");
+    site.ok("apply");
+    site.run("rollback").exits(1).says("has no architecture `aix`");
+    assert_eq!(site.tool_on("new"), None);
+}

@@ -25,21 +25,48 @@ pub const SHELLS: [Shell; 6] = [
 ];
 
 impl Shell {
+    /// The words that run a script in this shell.
+    pub fn words(self, scratch: &Scratch, script: &str) -> Vec<String> {
+        let file = format!("script-{:x}.{}", crc32fast::hash(script.as_bytes()), self.name);
+        if !scratch.path(&file).exists() {
+            scratch.write(&file, script);
+        }
+        let options = self.options.iter().map(|option| option.to_string());
+        [format!("/usr/bin/{}", self.name)].into_iter().chain(options).chain([file]).collect()
+    }
+
     pub fn run(self, scratch: &Scratch, script: &str, inherited: &[(&str, &str)]) -> Ran {
-        let file = format!("script.{}", self.name);
-        scratch.write(&file, script);
-        let mut command = scratch.program(format!("/usr/bin/{}", self.name));
-        // fish would otherwise make folders in the home, and complain where it cannot.
-        command
-            .env("XDG_CONFIG_HOME", scratch.path("xdg"))
-            .env("XDG_DATA_HOME", scratch.path("xdg"));
-        Ran::of(
-            command
-                .args(self.options)
-                .arg(file)
-                .env("LANG", "C.UTF-8")
-                .envs(inherited.iter().copied()),
-        )
+        let words = self.words(scratch, script);
+        Ran::of(scratch.program(&words[0]).args(&words[1..]).envs(inherited.iter().copied()))
+    }
+
+    /// What a script shows on a terminal.
+    pub fn on_terminal(self, scratch: &Scratch, script: &str) -> Ran {
+        Ran::of(scratch.program("script").args([
+            "-qec",
+            &self.words(scratch, script).join(" "),
+            "/dev/null",
+        ]))
+    }
+
+    /// The statement that exports a plain word, in which `$NAME` is read.
+    pub fn export(self, name: &str, value: &str) -> String {
+        match self.family {
+            "csh" => format!("setenv {name} \"{value}\"\n"),
+            _ => format!("export {name}=\"{value}\"\n"),
+        }
+    }
+
+    /// The statement that sources the hook of the host at `root`.
+    pub fn hook(self, scratch: &Scratch, root: &str) -> String {
+        let source = if self.family == "sh" { "." } else { "source" };
+        format!("{source} '{}/software-env.{}'\n", scratch.path(root).display(), self.family)
+    }
+
+    /// The environment after logging in on the host `late`, and then running `commands`.
+    #[track_caller]
+    pub fn login(self, scratch: &Scratch, commands: &str, inherited: &[(&str, &str)]) -> Variables {
+        self.variables(scratch, &(self.hook(scratch, "late") + commands), inherited)
     }
 
     /// The environment after a script, which must print nothing.
@@ -56,7 +83,12 @@ impl Shell {
             inherited,
         );
         assert!(
-            ran.code == Some(0) && ran.stderr.is_empty() && ran.stdout.starts_with("START"),
+            ran.code == Some(0)
+                && ran
+                    .stderr
+                    .lines()
+                    .all(|line| line.starts_with("softprov: ") && script.contains("\nsoft "))
+                && ran.stdout.starts_with("START"),
             "{}: {ran:?}",
             self.name
         );

@@ -12,7 +12,8 @@ impl Syntax for Csh {
             match c {
                 // Outside the quotes these mean the same whatever `backslash_quote` says.
                 '\'' | '\\' | '!' => word.extend(['\'', '\\', c, '\'']),
-                '\n' => word.push_str("\\\n"),
+                // A statement stays on one line: csh skips a block by the first word of each.
+                '\n' => word.push_str("'${_softprov_newline:q}'"),
                 _ => word.push(c),
             }
         }
@@ -38,8 +39,47 @@ endif
         format!("setenv {name} {word}\n")
     }
 
-    fn start_list(&self, word: &str) -> String {
-        format!("set _softprov_list = {word}\n")
+    fn unexport(&self, name: &str) -> String {
+        format!("unsetenv {name}\n")
+    }
+
+    fn assign(&self, name: &str, word: &str) -> String {
+        format!("set {name} = {word}\n")
+    }
+
+    fn export_those_set(&self, name: &str, prefix: &str, variables: &[&VarName]) -> String {
+        let add = |it| {
+            format!(
+                "if ( $?{it} ) eval 'setenv {name} ${{{name}:q}}\"{prefix}{it}=\"${{{it}:q}}'\n"
+            )
+        };
+        self.export(name, "''") + &variables.iter().map(add).collect::<String>()
+    }
+
+    // With an `x` in front, no word is empty or looks like an operator.
+    fn equal(&self, left: &str, right: &str) -> String {
+        format!("x{left} == x{right}")
+    }
+
+    fn contains(&self, whole: &str, part: &str) -> String {
+        format!("x{whole} =~ x*{part}*")
+    }
+
+    fn choose(&self, branches: &[(String, String)], otherwise: &str) -> String {
+        let branches: Vec<_> = branches
+            .iter()
+            .map(|(condition, body)| format!("if ( {condition} ) then\n{body}"))
+            .collect();
+        format!("{}else\n{otherwise}endif\n", branches.join("else "))
+    }
+
+    fn finish(&self, statements: String) -> String {
+        match statements.contains("_softprov_newline") {
+            true => {
+                format!("set _softprov_newline = '\\\n'\n{statements}unset _softprov_newline\n")
+            }
+            false => statements,
+        }
     }
 
     // csh can split only at slashes, with `:h` and `:t`, so the separators are made slashes for a

@@ -18,8 +18,32 @@ impl Syntax for Fish {
         format!("set -gx {name} {word}\n")
     }
 
-    fn start_list(&self, word: &str) -> String {
-        format!("set -l _softprov_list {word}\n")
+    fn unexport(&self, name: &str) -> String {
+        format!("set -eg {name}; true\n")
+    }
+
+    fn assign(&self, name: &str, word: &str) -> String {
+        format!("set -g {name} {word}\n")
+    }
+
+    fn export_those_set(&self, name: &str, prefix: &str, variables: &[&VarName]) -> String {
+        let add =
+            |it| format!("set -q {it}; and set -gx {name} \"${name}\"'{prefix}{it}='\"${it}\"\n");
+        self.export(name, "''") + &variables.iter().map(add).collect::<String>()
+    }
+
+    fn equal(&self, left: &str, right: &str) -> String {
+        format!("test x{left} = x{right}")
+    }
+
+    fn contains(&self, whole: &str, part: &str) -> String {
+        format!("string match -q -- '*'{part}'*' {whole}")
+    }
+
+    fn choose(&self, branches: &[(String, String)], otherwise: &str) -> String {
+        let branches: Vec<_> =
+            branches.iter().map(|(condition, body)| format!("if {condition}\n{body}")).collect();
+        format!("{}else\n{otherwise}end\n", branches.join("else "))
     }
 
     fn extend_list(&self, word: &str, separator: char, keep_empty: bool) -> String {

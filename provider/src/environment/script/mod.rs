@@ -6,7 +6,10 @@ mod sh;
 
 use std::fmt;
 
-use super::combine::{Environment, List, Variable};
+use super::{
+    Decisions, Environment, Test,
+    combine::{List, Variable},
+};
 use crate::model::{Invalid, Part, Value, VarName};
 
 /// A family of shells.
@@ -41,7 +44,7 @@ impl std::str::FromStr for Shell {
 }
 
 /// How one family of shells says things. Each statement ends with a newline.
-trait Syntax {
+pub trait Syntax {
     /// One word that is exactly `text`.
     fn quote(&self, text: &str) -> String;
 
@@ -55,10 +58,30 @@ trait Syntax {
 
     fn export(&self, name: &str, word: &str) -> String;
 
-    /// Starts `_softprov_list`, in which each element has its separator in front.
-    fn start_list(&self, word: &str) -> String;
+    /// Exports several words, none of which refers to another's variable.
+    fn export_all(&self, assignments: &[(&str, String)]) -> String {
+        assignments.iter().map(|(name, word)| self.export(name, word)).collect()
+    }
 
-    /// Adds to `_softprov_list` the elements of `word` that it lacks.
+    fn unexport(&self, name: &str) -> String;
+
+    /// Sets a variable of the shell's own.
+    fn assign(&self, name: &str, word: &str) -> String;
+
+    /// Exports `name` as `{prefix}NAME=value` for each of `variables` that is set.
+    fn export_those_set(&self, name: &str, prefix: &str, variables: &[&VarName]) -> String;
+
+    /// The condition that two words are the same.
+    fn equal(&self, left: &str, right: &str) -> String;
+
+    /// The condition that one word has the other in it.
+    fn contains(&self, whole: &str, part: &str) -> String;
+
+    /// The first of `branches` whose condition holds, or else `otherwise`.
+    fn choose(&self, branches: &[(String, String)], otherwise: &str) -> String;
+
+    /// Adds to `_softprov_list` the elements of `word` that it lacks, each with its
+    /// separator in front.
     fn extend_list(&self, word: &str, separator: char, keep_empty: bool) -> String;
 
     /// Exports `_softprov_list`, unless it has no element or only an empty one.
@@ -66,10 +89,15 @@ trait Syntax {
 
     /// Removes the script's own variables.
     fn clean_up(&self) -> &'static str;
+
+    /// Statements as a script that can stand alone.
+    fn finish(&self, statements: String) -> String {
+        statements
+    }
 }
 
 impl Shell {
-    fn syntax(self) -> &'static dyn Syntax {
+    pub fn syntax(self) -> &'static dyn Syntax {
         match self {
             Self::Sh => &sh::Sh,
             Self::Csh => &csh::Csh,
@@ -77,7 +105,7 @@ impl Shell {
         }
     }
 
-    fn word(self, value: &Value) -> String {
+    pub fn word(self, value: &Value) -> String {
         let syntax = self.syntax();
         if value.is_empty() {
             return syntax.quote("");
@@ -90,33 +118,64 @@ impl Shell {
         value.parts().iter().map(part).collect()
     }
 
-    pub fn script(self, environment: &Environment) -> String {
+    /// What has to run before the words for these values work.
+    pub fn prepare<'a>(self, values: impl IntoIterator<Item = &'a Value>) -> String {
+        let references: std::collections::BTreeSet<_> =
+            values.into_iter().flat_map(Value::references).collect();
+        references.into_iter().map(|name| self.syntax().prepare_reference(name)).collect()
+    }
+
+    /// The statements that set an environment. They leave variables for [`Syntax::clean_up`] unless all is literal.
+    pub fn statements(self, environment: &Environment) -> String {
         let syntax = self.syntax();
-        let (mut script, mut all_literal) = (String::new(), true);
+        let (mut script, mut literal) = (String::new(), Vec::new());
         for (name, variable) in &environment.variables {
             if let Some(text) = variable.literal() {
-                script += &syntax.export(name, &syntax.quote(&text));
+                literal.push((&**name, syntax.quote(&text)));
                 continue;
             }
-            all_literal = false;
-            let references: std::collections::BTreeSet<_> = variable.references().collect();
-            script.extend(references.into_iter().map(|to| syntax.prepare_reference(to)));
+            script += &syntax.export_all(&std::mem::take(&mut literal));
+            script += &self.prepare(variable.values());
             script += &match variable {
                 Variable::Plain(value) => syntax.export(name, &self.word(value)),
                 Variable::List(list) => self.list(name, list),
             };
         }
-        if !all_literal {
-            script += syntax.clean_up();
+        script + &syntax.export_all(&literal)
+    }
+
+    /// The statements that decide the conditions and then run those of one leaf.
+    pub fn decisions<T>(self, decisions: &Decisions<T>, leaf: &dyn Fn(&T) -> String) -> String {
+        match decisions {
+            Decisions::Leaf(it) => leaf(it),
+            Decisions::Unexplored => String::new(),
+            Decisions::Ask { test: Test { left, right }, yes, no } => {
+                let same = self.syntax().equal(&self.word(left), &self.word(right));
+                self.prepare([left, right])
+                    + &self
+                        .syntax()
+                        .choose(&[(same, self.decisions(yes, leaf))], &self.decisions(no, leaf))
+            }
         }
-        script
+    }
+
+    /// Statements that leave none of their own variables behind.
+    pub fn tidied(self, statements: String) -> String {
+        let has_own =
+            ["_softprov_list", "_softprov_of_"].iter().any(|own| statements.contains(own));
+        statements + if has_own { self.syntax().clean_up() } else { "" }
+    }
+
+    /// Statements as a whole script.
+    pub fn script(self, statements: String) -> String {
+        self.syntax().finish(self.tidied(statements))
     }
 
     fn list(self, name: &VarName, list: &List) -> String {
         let (syntax, separator) = (self.syntax(), list.separator);
         let literal: Vec<_> = list.elements.iter().map_while(Value::literal).collect();
         let start: String = literal.iter().map(|element| format!("{separator}{element}")).collect();
-        let mut script = syntax.start_list(&syntax.quote(&start));
+        let mut script = syntax.assign("_softprov_list", &syntax.quote(&start));
         let rest = Value::join(&list.elements[literal.len()..], separator);
         if !rest.is_empty() {
             script += &syntax.extend_list(&self.word(&rest), separator, false);

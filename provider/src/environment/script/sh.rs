@@ -18,8 +18,46 @@ impl Syntax for Sh {
         format!("export {name}={word}\n")
     }
 
-    fn start_list(&self, word: &str) -> String {
-        format!("_softprov_list={word}\n")
+    // One command costs a shell much less than many.
+    fn export_all(&self, assignments: &[(&str, String)]) -> String {
+        let words: Vec<_> =
+            assignments.iter().map(|(name, word)| format!("{name}={word}")).collect();
+        if words.is_empty() { String::new() } else { format!("export {}\n", words.join(" \\\n  ")) }
+    }
+
+    fn unexport(&self, name: &str) -> String {
+        format!("unset {name}\n")
+    }
+
+    fn assign(&self, name: &str, word: &str) -> String {
+        format!("{name}={word}\n")
+    }
+
+    fn export_those_set(&self, name: &str, prefix: &str, variables: &[&VarName]) -> String {
+        let parts: String =
+            variables.iter().map(|it| format!("${{{it}+{prefix}{it}=${it}}}")).collect();
+        self.export(name, &format!("\"{parts}\""))
+    }
+
+    fn equal(&self, left: &str, right: &str) -> String {
+        format!("[ x{left} = x{right} ]")
+    }
+
+    fn contains(&self, whole: &str, part: &str) -> String {
+        format!("case {whole} in *{part}*) ;; *) false ;; esac")
+    }
+
+    fn choose(&self, branches: &[(String, String)], otherwise: &str) -> String {
+        let some = |body: &str| if body.is_empty() { ":\n".into() } else { body.to_owned() };
+        let branches: Vec<_> = branches
+            .iter()
+            .map(|(condition, body)| format!("if {condition}; then\n{}", some(body)))
+            .collect();
+        format!(
+            "{}{}{otherwise}fi\n",
+            branches.join("el"),
+            if otherwise.is_empty() { "" } else { "else\n" }
+        )
     }
 
     fn extend_list(&self, word: &str, separator: char, keep_empty: bool) -> String {

@@ -3,9 +3,9 @@
 //! The old tools split on blanks and hand values to a shell unquoted. So a value is written only
 //! if it is one word in which no shell finds anything but `$NAME`.
 
-use std::collections::BTreeMap;
+use std::{borrow::Cow, collections::BTreeMap};
 
-use crate::model::{Database, Entry, Name, Part, Settings, Value, VarName, depth_first};
+use crate::model::{Body, Database, Entry, Key, Name, Part, Settings, Value, VarName, depth_first};
 
 /// Something that a target could not express.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -18,25 +18,44 @@ pub struct Omission {
 
 /// The entries of a database as a target that ignores case can have them.
 pub struct Expressible<'a> {
-    pub entries: Vec<(&'a Name, &'a Entry)>,
+    pub entries: Vec<(&'a Name, Cow<'a, Entry>)>,
     pub omissions: Vec<Omission>,
 }
 
 impl<'a> Expressible<'a> {
     pub fn new(database: &'a Database) -> Self {
         let mut this = Self { entries: Vec::new(), omissions: Vec::new() };
+        let mut spelled_out = super::pointers::spell_out(database);
         let mut entries = database.entries.iter().peekable();
         while let Some((name, entry)) = entries.next() {
             match entries.peek().filter(|(next, _)| next.eq_ignore_ascii_case(name)) {
                 Some((next, _)) => {
                     this.omit(name, "name", format!("the format ignores case, and gets `{next}`"));
                 }
-                None => this.entries.push((name, entry)),
+                None => {
+                    entry.key().inspect(|key| this.omit_relations(name, key));
+                    let plain = spelled_out
+                        .remove(name)
+                        .map(|key| Entry { body: Body::Key(key), ..entry.clone() });
+                    this.entries.push((name, plain.map_or(Cow::Borrowed(entry), Cow::Owned)));
+                }
             }
         }
         this.entries.sort_by_key(|(name, _)| name.is_macro());
         this.omit_rules(database);
         this
+    }
+
+    fn omit_relations(&mut self, name: &Name, key: &Key) {
+        let fields = [
+            ("when", !key.when.is_empty()),
+            ("requires", !key.requires.is_empty()),
+            ("conflicts", !key.conflicts.is_empty()),
+            ("family", key.family.is_some()),
+        ];
+        for (field, _) in fields.into_iter().filter(|(_, given)| *given) {
+            self.omit(name, field, "the old tools have nothing like it");
+        }
     }
 
     fn omit_rules(&mut self, database: &Database) {

@@ -25,7 +25,15 @@ impl Words<'_> {
     }
 
     pub fn name(&mut self, word: &str) -> Option<Name> {
-        self.valid(word, Name::typed(word))
+        let name = self.valid(word, Name::typed(word))?;
+        if word.starts_with('+') {
+            self.warning(
+                word,
+                format!("`{word}` is named `{name}`"),
+                "users can type it with or without the +",
+            );
+        }
+        Some(name)
     }
 
     /// The fields of a section: `-` takes a value away, and `!` for PATH all of them.

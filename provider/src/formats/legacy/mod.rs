@@ -3,6 +3,7 @@
 mod express;
 mod fields;
 mod merge;
+mod pointers;
 pub mod software_env;
 pub mod sw;
 
@@ -14,6 +15,9 @@ use crate::{
 };
 pub use express::{Expressible, Omission};
 pub use merge::merge;
+
+/// How each file that softprov writes begins.
+pub const MARK: &str = "# Written by softprov";
 
 /// An entry as a legacy file has it.
 #[derive(Debug)]

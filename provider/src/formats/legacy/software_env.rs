@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use super::{
-    Expressible, File, Written,
+    Expressible, File, MARK, Written,
     express::{Fields, pairs},
     fields::Words,
 };
@@ -61,7 +61,7 @@ fn entry(reader: &mut Words, first: &str, rest: &[&str], comments: Vec<String>) 
 
 /// The database as it is on one architecture. A description becomes a comment.
 pub fn write(database: &mut Expressible, arch: &Arch) -> String {
-    let mut text = format!("# Written by softprov for {arch}. Change the site, not this file.\n\n");
+    let mut text = format!("{MARK} for {arch}. Change the site, not this file.\n\n");
     for (name, entry) in database.entries.clone() {
         if !entry.description.is_empty() {
             let _ =

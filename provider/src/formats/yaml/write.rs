@@ -88,6 +88,15 @@ impl Writer {
         }
     }
 
+    /// A map that is an item of a list. It has at least one entry.
+    pub fn item(&mut self, entries: impl FnOnce(&mut Self)) {
+        let dash = self.text.len() + self.depth * 2;
+        self.depth += 1;
+        entries(self);
+        self.depth -= 1;
+        self.text.replace_range(dash..=dash, "-");
+    }
+
     pub fn finish(self) -> String {
         self.text
     }

@@ -32,10 +32,14 @@ impl Operation<'_> {
             .transpose()?;
         let Some(stage) = rollout::frontier(&survey.head, named) else {
             let last = &survey.head.last_stage().name;
-            let which = named.map_or("no release is".into(), |release| {
-                format!("release {} is not", release.short())
-            });
-            (self.tell)(Step::Unchanged { why: format!("{which} on its way to {last}") });
+            if let Some(named) =
+                named.filter(|named| survey.head.last_stage().release() != Some(*named))
+            {
+                let fate =
+                    if survey.head.rejected.contains(&named) { "rolled back" } else { "replaced" };
+                return self.stop(format!("release {} was {fate}", named.short()));
+            }
+            (self.tell)(Step::Unchanged { why: format!("no release is on its way to {last}") });
             return Ok(true);
         };
         Ok(matches!(self.attempt(survey, stage, wait)?, Attempt::Moved { converged: true }))
@@ -66,7 +70,7 @@ impl Operation<'_> {
         match listed(behind.map(|host| host.name)) {
             none if none.is_empty() => Ok(true),
             hosts => self.stop(format!(
-                "{} has the release, but these hosts do not run it: {hosts}",
+                "{} has the release, but these hosts are not healthy: {hosts}",
                 last.name
             )),
         }

@@ -90,7 +90,12 @@ impl<'a, I: Iterator<Item = Token<'a>>> Reader<'a, I> {
             }
             false => Body::Key(self.key()),
         };
-        let close = self.expect(Kind::Close, "closing `}`", start)?;
+        let is_word = self.tokens.peek().is_some_and(|next| next.kind == Kind::Word);
+        let close = self.expect(
+            Kind::Close,
+            if is_word { "`[]` or `[architecture]`" } else { "closing `}`" },
+            start,
+        )?;
         if self.after(close).trim_start_matches([' ', '\t']).starts_with('#') {
             self.comments.extend(self.tokens.next().map(|comment| comment.text[1..].to_owned()));
         }

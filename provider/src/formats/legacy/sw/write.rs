@@ -4,14 +4,14 @@ use std::fmt::Write;
 
 use crate::{
     formats::legacy::{
-        Expressible,
+        Expressible, MARK,
         express::{Fields, is_one_word, pairs},
     },
     model::{Body, Key, Name, Origin, Section},
 };
 
 pub fn write(database: &mut Expressible, origin: Origin) -> String {
-    let mut text = String::from("# Written by softprov. Change the site, not this file.\n");
+    let mut text = format!("{MARK}. Change the site, not this file.\n");
     let entries = database.entries.clone().into_iter().filter(|(_, entry)| entry.origin == origin);
     for (name, entry) in entries {
         let description = entry.description.replace('"', "'").replace(char::is_control, " ");

@@ -1,0 +1,119 @@
+//! `scan`, and the tools of the Soft system: `software`, `whatami`, `make-auto-db`, `make-sw-db`, `make-sw-cache`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result};
+use serde_json::json;
+
+use super::{
+    Context, Format,
+    output::{self, FAINT, NOTABLE, styled},
+};
+use crate::{
+    diagnostic::{Findings, printable},
+    model::{Arch, StageName},
+    workflow::legacy_tools::{self, Keys, Listed, Made},
+};
+
+/// The commands that the binary also answers to when it is linked under their names.
+pub const NAMES: [&str; 5] = ["software", "whatami", "make-auto-db", "make-sw-db", "make-sw-cache"];
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Software {
+    /// Text or a regular expression to look for in names and descriptions, ignoring case
+    #[arg(value_name = "EXPR")]
+    expression: Vec<String>,
+    /// The architecture to list for [default: this machine's]
+    #[arg(long)]
+    arch: Option<Arch>,
+    /// List hidden keys too
+    #[arg(long)]
+    all: bool,
+}
+
+#[derive(clap::Args)]
+pub struct Tree {
+    /// A tree of ARCH/COLLECTION/packages/PACKAGE
+    #[arg(default_value = "/software")]
+    tree: PathBuf,
+}
+
+#[derive(clap::Args)]
+pub struct MakeCache {
+    /// The user's file [default: ~/.software]
+    file: Option<PathBuf>,
+    /// The architecture [default: this machine's]
+    #[arg(long)]
+    arch: Option<Arch>,
+}
+
+impl Software {
+    pub fn run(self, dir: &Path, stage: Option<&StageName>, format: Format) -> Result<bool> {
+        let expression = self.expression.join(" ");
+        let found = Keys::open(dir, stage, self.arch)?.search(&expression, self.all)?;
+        format.show(&found, || output::table("", &found.iter().map(row).collect::<Vec<_>>()))?;
+        if found.is_empty() {
+            output::remark(&format!("no key matches `{}`", printable(&expression)));
+        }
+        Ok(!found.is_empty())
+    }
+}
+
+fn row(Listed { name, description, beta, available, deprecated, pointer }: &Listed) -> Vec<String> {
+    let marks = [
+        pointer.as_ref().map(|to| styled(FAINT, format!("(-> {to})"))),
+        beta.then(|| styled(NOTABLE, "[beta]")),
+        (!available).then(|| styled(FAINT, "[unavailable here]")),
+        deprecated.as_ref().map(|why| {
+            styled(
+                NOTABLE,
+                format!("[deprecated{}{}]", if why.is_empty() { "" } else { ": " }, printable(why)),
+            )
+        }),
+    ];
+    let words = [Some(printable(description)).filter(|text| !text.is_empty())]
+        .into_iter()
+        .chain(marks)
+        .flatten();
+    vec![name.to_string(), words.collect::<Vec<_>>().join(" ")]
+}
+
+pub fn whatami(context: &Context) -> Result<bool> {
+    let arch = legacy_tools::whatami(&context.dir)?;
+    context.format.show(&json!({ "arch": arch }), || format!("{arch}\n")).map(|()| true)
+}
+
+fn make(context: &Context, work: impl FnOnce(&mut Findings) -> Result<Made>) -> Result<bool> {
+    let made = context.heeding(work)?;
+    context
+        .format
+        .show(&made, || format!("{}: {}\n", made.file.display(), made.contents))
+        .map(|()| true)
+}
+
+pub fn make_sw_db(context: &Context) -> Result<bool> {
+    make(context, |findings| legacy_tools::make_sw_db(&context.dir, findings))
+}
+
+impl Tree {
+    pub fn scan(self, context: &Context) -> Result<bool> {
+        make(context, |findings| legacy_tools::scan(&context.dir, &self.tree, findings))
+    }
+
+    pub fn make_auto_db(self, context: &Context) -> Result<bool> {
+        make(context, |findings| legacy_tools::make_auto_db(&context.dir, &self.tree, findings))
+    }
+}
+
+impl MakeCache {
+    pub fn run(self, context: &Context) -> Result<bool> {
+        let home = std::env::home_dir().context("there is no home directory: set HOME")?;
+        let (file, keys) = (
+            self.file.unwrap_or_else(|| home.join(".software")),
+            Keys::open(&context.dir, None, self.arch)?,
+        );
+        let files = context.heeding(|findings| keys.make_caches(&file, &home, findings))?;
+        context.format.show(&json!({ "files": files }), String::new).map(|()| true)
+    }
+}

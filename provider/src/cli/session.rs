@@ -1,0 +1,200 @@
+//! `session ROOT STAGE SHELL ...`: what the login hooks call, for `resoft`, `soft` and `software` too.
+//!
+//! A hook may run whatever this prints on stdout, so help and errors go to stderr.
+
+use std::{ffi::OsString, io::IsTerminal, path::Path};
+
+use anyhow::{Context, Result};
+use clap::{Parser, Subcommand};
+
+use super::{
+    Format,
+    legacy_tools::Software,
+    output::{self, FAINT, STRONG, styled},
+};
+use crate::{
+    diagnostic::printable,
+    environment::Shell,
+    host::login::{Active, Answer, Change, Explanation, Session},
+    model::{Name, StageName},
+};
+
+#[derive(Parser)]
+#[command(multicall = true)]
+enum Command {
+    /// Change or explain the software environment of this shell
+    #[command(arg_required_else_help = true)]
+    Soft {
+        #[command(subcommand)]
+        verb: Verb,
+        /// How to print the result
+        #[arg(long, global = true, value_enum, default_value_t)]
+        format: Format,
+    },
+    /// List the software keys, or search them
+    Software {
+        #[command(flatten)]
+        software: Software,
+        /// How to print the result
+        #[arg(long, value_enum, default_value_t)]
+        format: Format,
+    },
+    Complete {
+        prefix: String,
+        earlier: Vec<String>,
+    },
+}
+
+#[derive(Subcommand)]
+enum Verb {
+    /// Put keys in front of all others
+    Add(Keys),
+    /// Put keys behind all others
+    Append(Keys),
+    /// Take keys away
+    Delete(Keys),
+    /// Take every key away
+    Purge(Save),
+    /// Show the active keys, in order
+    List,
+    /// Tell which key gave a command, directory or variable, and what it hides
+    Why { name: String },
+}
+
+const VERBS: [&str; 6] = ["add", "append", "delete", "list", "purge", "why"];
+
+#[derive(clap::Args)]
+struct Keys {
+    /// Keys and @macros
+    #[arg(required = true, value_name = "KEY", value_parser = Name::typed)]
+    keys: Vec<Name>,
+    #[command(flatten)]
+    save: Save,
+}
+
+#[derive(clap::Args)]
+struct Save {
+    /// Make the change in ~/.software too
+    #[arg(long)]
+    save: bool,
+}
+
+pub fn run(arguments: &[OsString]) -> Result<bool> {
+    let text = |index: usize| {
+        arguments
+            .get(index)
+            .and_then(|word| word.to_str())
+            .context("only the login hooks call `session`")
+    };
+    let (root, stage, shell): (_, StageName, Shell) =
+        (Path::new(text(0)?), text(1)?.parse()?, text(2)?.parse()?);
+    let open = || Session::open(root, stage.clone(), shell);
+    // A login has no time to build a parser for arguments that only a hook passes.
+    if let verb @ ("login" | "resoft") = text(3)? {
+        let on_terminal = std::io::stderr().is_terminal();
+        let mut answer = open()
+            .and_then(|session| session.log_in(verb == "resoft", on_terminal))
+            .unwrap_or_else(|error| Answer {
+                script: Vec::new(),
+                notices: vec![format!("your environment is left as it was: {error:#}")],
+            });
+        answer.notices.retain(|_| on_terminal);
+        return tell(answer);
+    }
+    match Command::try_parse_from(&arguments[3..]) {
+        Ok(Command::Soft { verb, format }) => soft(&open()?, verb, format),
+        Ok(Command::Software { software, format }) => software.run(root, Some(&stage), format),
+        Ok(Command::Complete { prefix, earlier }) => complete(&open()?, &prefix, &earlier),
+        Err(help) if !help.use_stderr() => {
+            output::remark(help.render().ansi().to_string().trim_end());
+            Ok(true)
+        }
+        Err(mistake) => mistake.exit(),
+    }
+}
+
+fn tell(Answer { script, notices }: Answer) -> Result<bool> {
+    const MOST: usize = 20;
+    notices
+        .iter()
+        .take(MOST)
+        .for_each(|notice| output::remark(&format!("softprov: {}", printable(notice))));
+    if notices.len() > MOST {
+        output::remark(&format!("softprov: and {} more", notices.len() - MOST));
+    }
+    output::print(script).map(|()| true)
+}
+
+fn soft(session: &Session, verb: Verb, format: Format) -> Result<bool> {
+    let change = |change, Keys { keys, save }| tell(session.change(change, &keys, save.save)?);
+    match verb {
+        Verb::Add(keys) => change(Change::Add, keys),
+        Verb::Append(keys) => change(Change::Append, keys),
+        Verb::Delete(keys) => change(Change::Delete, keys),
+        Verb::Purge(save) => change(Change::Purge, Keys { keys: Vec::new(), save }),
+        Verb::List => {
+            let active = session.active()?;
+            let row = |Active { key, through, description }: &Active| {
+                vec![key.to_string(), styled(FAINT, chain(through)), printable(description)]
+            };
+            format
+                .show(&active, || output::table("", &active.iter().map(row).collect::<Vec<_>>()))
+                .map(|()| true)
+        }
+        Verb::Why { name } => {
+            let explanations = session.why(&name)?;
+            format.show(&explanations, || explanations.iter().map(explanation).collect())?;
+            if explanations.is_empty() {
+                output::remark(&format!(
+                    "`{}` is no command, directory, variable or key of this shell",
+                    printable(&name)
+                ));
+            }
+            Ok(!explanations.is_empty())
+        }
+    }
+}
+
+fn chain(through: &[Name]) -> String {
+    through.iter().map(|name| &**name).collect::<Vec<_>>().join(" > ")
+}
+
+fn explanation(Explanation { kind, sources }: &Explanation) -> String {
+    let rows = sources.iter().map(|source| {
+        let from = match &source.key {
+            Some(_) if *kind == "key" && source.through.is_empty() => "you name it".into(),
+            Some(_) if *kind == "key" => format!("through {}", chain(&source.through)),
+            Some(key) if source.through.is_empty() => format!("from the key {key}"),
+            Some(key) => format!("from the key {key}, through {}", chain(&source.through)),
+            None if source.outside => "from no key".into(),
+            None => "from your own ~/.software".into(),
+        };
+        let label = if source.hidden { styled(FAINT, "  hides") } else { styled(STRONG, kind) };
+        vec![label, printable(&source.value), from]
+    });
+    output::table("", &rows.collect::<Vec<_>>())
+}
+
+/// `earlier` are the words before the one to complete, the command's name first.
+fn complete(session: &Session, prefix: &str, earlier: &[String]) -> Result<bool> {
+    let words: Vec<String> = match earlier {
+        [command] if command == "soft" => VERBS.map(String::from).into(),
+        [_, verb, ..] if verb == "delete" => session
+            .active()?
+            .iter()
+            .flat_map(|it| it.through.iter().chain([&it.key]))
+            .map(Name::to_string)
+            .collect(),
+        _ => session.names(prefix)?.iter().map(Name::to_string).collect(),
+    };
+    let fitting =
+        words.into_iter().filter(|word| word.to_lowercase().starts_with(&prefix.to_lowercase()));
+    output::print(
+        fitting
+            .map(|word| word + "\n")
+            .collect::<std::collections::BTreeSet<_>>()
+            .into_iter()
+            .collect::<String>(),
+    )
+    .map(|()| true)
+}

@@ -1,0 +1,154 @@
+//! A user's cache: a script that first checks that it is still good, and starts no process.
+//!
+//! No clock is trusted for that. The cache holds the text of the user's file and compares it, and
+//! looks for its release's stamp. Its mtime is set far back, so that any later write shows as damage.
+
+use std::{
+    fs::{self, File},
+    io::Write,
+    os::unix::fs::DirBuilderExt,
+    path::{Path, PathBuf},
+    time::{Duration, SystemTime},
+};
+
+use anyhow::{Result, ensure};
+
+use super::{Profile, home};
+use crate::{
+    disk,
+    environment::Shell,
+    host::root::STAMPS,
+    model::{Digest, StageName},
+};
+
+const FOLDER: &str = ".software-cache.d";
+/// Part of the name, so that softprovs which write different caches can share a home.
+const FORMAT: u32 = 1;
+const BACKDATED: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+/// A shell compares this much quickly. A longer file is not cached.
+const LONGEST_TEXT: usize = 64 * 1024;
+
+/// The cache's path under the home, up to the stage's name.
+pub fn path_before_stage(profile: &Profile) -> String {
+    format!("{FOLDER}/v{FORMAT},{},{},", profile.site, profile.arch)
+}
+
+pub struct Cache {
+    path: PathBuf,
+}
+
+/// What a cache was made from.
+pub struct Inputs<'a> {
+    pub stamp: Digest,
+    pub home: &'a str,
+    pub text: &'a str,
+    pub file_is_mine: bool,
+}
+
+impl<'a> Inputs<'a> {
+    /// The text of a user's file, if every shell can read it as saved.
+    pub fn comparable(as_saved: &'a [u8]) -> Option<&'a str> {
+        str::from_utf8(as_saved)
+            .ok()
+            .filter(|text| text.len() <= LONGEST_TEXT && !text.contains('\0'))
+    }
+
+    /// `body`, to be run only while these inputs hold. With warnings that nobody has `seen`, it is
+    /// also not good on a terminal, so that the next login there shows them.
+    pub fn guard(&self, shell: Shell, seen: bool, body: &str) -> String {
+        let syntax = shell.syntax();
+        let (home, stamp, text) = (syntax.quote(self.home), self.stamp, self.text);
+        let file = format!("{home}/{}", home::FILE);
+        let extra = |condition: bool, text: String| if condition { text } else { String::new() };
+        let guarded = match shell {
+            Shell::Sh => {
+                let mine = extra(self.file_is_mine, format!(" && [ -O {file} ]"));
+                let unseen = extra(!seen, " && [ ! -t 9 ]".into());
+                // Inside an `if`, a file that was cut short does not parse, and so none of it runs.
+                format!(
+                    r#"if [ -e "$_softprov_release/{STAMPS}/{stamp}" ] && [ "$HOME" = {home} ] && [ -f {file} ]{mine}{unseen} && {{
+if [ -n "${{BASH_VERSION-}}" ]; then ! IFS= read -r -d '' -n {} _softprov_text; else _softprov_text=
+while IFS= read -r _softprov_one; do _softprov_text="$_softprov_text$_softprov_one
+"; done; _softprov_text=$_softprov_text$_softprov_one; fi; }} < {file} && [ "x$_softprov_text" = x{} ]; then
+{body}fi
+"#,
+                    text.len() + 1,
+                    syntax.quote(text)
+                )
+            }
+            Shell::Csh => {
+                let mine = extra(self.file_is_mine, format!(" && -o {file}"));
+                let unseen = extra(!seen, " && ! -t 2".into());
+                let line = |line| {
+                    format!(
+                        "set _softprov_one = x$<:q\nif ( ${{_softprov_one:q}} != x{} ) set _softprov_same = 0\n",
+                        syntax.quote(line)
+                    )
+                };
+                format!(
+                    "if ( -e ${{_softprov_release:q}}/{STAMPS}/{stamp} && x${{HOME:q}} == x{home} && -Z {file} == {}{mine}{unseen} ) then
+set _softprov_same = 1\n{}if ( $_softprov_same ) then\n{body}endif\nunset _softprov_same _softprov_one\nendif\n",
+                    text.len(),
+                    text.split_terminator('\n').map(line).collect::<String>()
+                )
+            }
+            Shell::Fish => {
+                let mine = extra(self.file_is_mine, format!("; and test -O {file}"));
+                let unseen = extra(!seen, "; and not set -q _softprov_terminal".into());
+                format!(
+                    r#"if test -e "$_softprov_release/{STAMPS}/{stamp}"; and test "x$HOME" = x{home}; and test -f {file}; and test -r {file}{mine}{unseen}
+read -lz -n {} _softprov_text < {file}
+if test "x$_softprov_text" = x{}
+{body}end
+end
+"#,
+                    text.len() + 1,
+                    syntax.quote(text)
+                )
+            }
+        };
+        format!(
+            "# Made by softprov from ~/{}. It is safe to delete.\n{}",
+            home::FILE,
+            syntax.finish(guarded)
+        )
+    }
+}
+
+impl Cache {
+    pub fn at(home: &Path, profile: &Profile, stage: &StageName, shell: Shell) -> Self {
+        Self { path: home.join(format!("{}{stage}.{shell}", path_before_stage(profile))) }
+    }
+
+    /// Whether the hook at `hook` would take this for an undamaged cache that holds `script`.
+    pub fn holds(&self, script: &str, hook: &Path) -> bool {
+        let is_sound = |found: fs::Metadata| {
+            found.is_file() && home::is_mine(&found) && found.modified().ok() < mtime(hook)
+        };
+        self.path.metadata().is_ok_and(is_sound) && disk::holds(&self.path, script.as_bytes())
+    }
+
+    /// Replaces the cache in one step. It is not synced: a cache lost in a crash is made again.
+    pub fn write(&self, script: &str, hook: &Path) -> Result<()> {
+        // Writing past this limit would not fail, but kill the process.
+        let allowed = rustix::process::getrlimit(rustix::process::Resource::Fsize).current;
+        ensure!(allowed.is_none_or(|allowed| script.len() as u64 <= allowed), "it is too long");
+        let folder = self.path.parent().unwrap_or(&self.path);
+        let _ = fs::DirBuilder::new().mode(0o700).create(folder);
+        ensure!(home::is_mine(&folder.metadata()?), "it is someone else's");
+        let mut file = tempfile::Builder::new().prefix(".unfinished-").tempfile_in(folder)?;
+        file.write_all(script.as_bytes())?;
+        let now = SystemTime::now();
+        let before_hook = mtime(hook).and_then(|hook| hook.checked_sub(Duration::from_secs(2)));
+        File::set_modified(
+            file.as_file(),
+            now.checked_sub(BACKDATED).unwrap_or(now).min(before_hook.unwrap_or(now)),
+        )?;
+        file.persist(&self.path)?;
+        Ok(())
+    }
+}
+
+fn mtime(path: &Path) -> Option<SystemTime> {
+    path.metadata().ok()?.modified().ok()
+}

@@ -1,0 +1,28 @@
+# csh substitutes a whole line before it tests, so what may be unset is read in an eval.
+set _softprov_root = @ROOT@ _softprov_binary = @BINARY@ _softprov_host = @HOST@ _softprov_stage = @STAGE@
+set _softprov_home = '' _softprov_asked = '' _softprov_done = ''
+if ( $?HOME ) eval 'set _softprov_home = ${HOME:q}'
+if ( $?SOFTPROV_STAGE ) eval 'set _softprov_asked = ${SOFTPROV_STAGE:q}'
+if ( ! $?_softprov_do ) set _softprov_do = login
+alias _softprov '${_softprov_binary:q} session ${_softprov_root:q} $_softprov_stage csh'
+alias resoft 'set _softprov_do = resoft; source ${_softprov_root:q}/software-env.csh'
+alias software '_softprov software'
+alias soft 'source ${_softprov_root:q}/login/soft.csh soft'
+if ( -e ${_softprov_home:q}/@OPT_IN@ && -d @ROOT@/stages/@OPTED@ ) set _softprov_stage = @OPTED@
+if ( x${_softprov_asked:q} == x@EACH_STAGE@ ) set _softprov_stage = @EACH_STAGE@
+set _softprov_release = @ROOT@/stages/$_softprov_stage
+set _softprov_cache = ${_softprov_home:q}/@CACHE@$_softprov_stage.csh _softprov_file = ${_softprov_home:q}/.software
+# `$<` is the only way that csh has to read a file, so the cache gets the user's as its input.
+if ( $_softprov_do == login && -ofr ${_softprov_cache:q} && -o ${_softprov_home:q}/ && -fr ${_softprov_file:q} ) then
+  if ( -M ${_softprov_cache:q} < -M @ROOT@/software-env.csh ) then
+    source ${_softprov_cache:q} < ${_softprov_file:q}
+  endif
+endif
+if ( x$_softprov_done == x && -fx ${_softprov_binary:q} ) then
+  if ( $?_SOFTPROV_ID || ( -d ${_softprov_release:q} && -e ${_softprov_file:q} ) ) then
+    set _softprov_words = ( $_softprov_do )
+    source @ROOT@/login/run.csh
+  endif
+endif
+unset _softprov_do _softprov_home _softprov_asked _softprov_done _softprov_cache _softprov_file
+if ( ! -d ${_softprov_release:q} && -fr @LEGACY@.csh ) source @LEGACY@.csh

@@ -1,0 +1,263 @@
+//! A user's side of a host: the login hooks, the cache, and the commands that the hooks define.
+
+mod applied;
+mod cache;
+mod edits;
+mod home;
+mod hooks;
+mod log_in;
+mod process;
+mod soft;
+mod why;
+
+use std::{borrow::Cow, fs::File, os::unix::fs::FileExt, path::Path};
+
+use anyhow::{Context, Result};
+
+use super::Root;
+use crate::{
+    diagnostic::Findings,
+    environment::{Environment, Selection, Selector, Shell, Statement, Test},
+    formats::{
+        database::{ReadAt, Reader},
+        user_file,
+    },
+    model::{Lookup, Name, StageName, Value, VarName},
+};
+use applied::{Applied, Occasion, Variables};
+use edits::Edits;
+use home::{Home, UserFile};
+pub use hooks::{Hooks, Profile};
+use process::Process;
+pub use soft::Change;
+pub use why::{Active, Explanation};
+
+/// The hook keeps the host's name in this variable, since a cache is shared between hosts.
+const HOST: &str = "_softprov_host";
+
+/// A file of which only the parts asked for are read.
+pub struct OnDisk(File);
+
+impl ReadAt for OnDisk {
+    fn length(&self) -> Result<u64> {
+        Ok(self.0.metadata()?.len())
+    }
+
+    fn read_at(&self, offset: u64, length: usize) -> Result<Cow<'_, [u8]>> {
+        let mut bytes = vec![0; length];
+        self.0.read_exact_at(&mut bytes, offset)?;
+        Ok(bytes.into())
+    }
+}
+
+/// One user's shell on one host.
+pub struct Session {
+    root: Root,
+    profile: Profile,
+    stage: StageName,
+    shell: Shell,
+    /// None while the stage has no release.
+    database: Option<Reader<OnDisk>>,
+    home: Home,
+    /// What the user's file says, and the line of each statement.
+    statements: Vec<Statement>,
+    lines: Vec<usize>,
+    /// What is wrong with the user's file.
+    warnings: Vec<String>,
+    process: Process,
+    applied: Applied,
+    edits: Edits,
+}
+
+/// A script for the shell to run, and what to tell the user.
+#[derive(Default)]
+pub struct Answer {
+    pub script: Vec<u8>,
+    pub notices: Vec<String>,
+}
+
+/// What statements come to, for one way that their conditions turn out.
+struct Resolved {
+    selection: Selection,
+    environment: Environment,
+}
+
+impl Session {
+    pub fn open(root: &Path, stage: StageName, shell: Shell) -> Result<Self> {
+        let root = Root(root.to_owned());
+        let profile = Profile::read(&root)?
+            .with_context(|| format!("{} is not the ROOT of a host", root.0.display()))?;
+        let path = root.database_of(&stage);
+        let database = match File::open(&path) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(None),
+            file => file.map_err(Into::into).and_then(|file| Reader::open(OnDisk(file)).map(Some)),
+        };
+        let database = database.with_context(|| format!("cannot use {}", path.display()))?;
+
+        let mut findings = Findings::default();
+        let home = Home::read(&mut findings);
+        let (mut statements, mut lines) = (Vec::new(), Vec::new());
+        if let UserFile::Read { source, .. } = &home.file {
+            let file = user_file::read(source, &mut findings);
+            lines = file.words.iter().map(|word| source.line_of(source.offset_of(word))).collect();
+            statements = file.statements;
+        }
+        let process = Process::this();
+        let applied = Applied::read(&process.variables);
+        let edits = process.variables.get(applied::EDITS).filter(|_| applied.id.is_some());
+        let edits = Edits::parse(edits.map_or("", |text| text));
+        let warnings = findings.iter().map(|finding| finding.one_line()).collect();
+        Ok(Self {
+            root,
+            profile,
+            stage,
+            shell,
+            database,
+            home,
+            statements,
+            lines,
+            warnings,
+            process,
+            applied,
+            edits,
+        })
+    }
+
+    fn database(&self) -> Result<&Reader<OnDisk>> {
+        self.database
+            .as_ref()
+            .with_context(|| format!("the stage {} has no release on this host", self.stage))
+    }
+
+    fn has_file(&self) -> bool {
+        matches!(self.home.file, UserFile::Read { .. } | UserFile::Unusable)
+    }
+
+    /// A variable as the login inherited it.
+    fn inherited(&self, name: &VarName) -> Option<String> {
+        match &**name {
+            HOST | "HOST" => Some(self.profile.host.to_string()),
+            _ => self
+                .constant(name)
+                .or_else(|| self.applied.original(name, &self.process.variables).cloned()),
+        }
+    }
+
+    /// The variables that are the same for every login that uses one cache.
+    fn constant(&self, name: &VarName) -> Option<String> {
+        match &**name {
+            "ARCH" => Some(self.profile.arch.to_string()),
+            "HOME" => self.home.path.to_str().map(str::to_owned),
+            _ => None,
+        }
+    }
+
+    fn holds_now(&self, test: &Test) -> bool {
+        test.holds(|name| self.inherited(name))
+    }
+
+    fn select(
+        &self,
+        statements: &[Statement],
+        or_default: bool,
+        answer: &mut dyn FnMut(&Test) -> bool,
+    ) -> Result<Selection> {
+        let known = |name: &VarName| match &**name {
+            "HOST" => Some(Value::reference(VarName::own(HOST))),
+            _ => self.constant(name).map(|text| Value::text(&text)),
+        };
+        let answer = &mut |test: &Test| answer(&test.given(known));
+        let selector = Selector::new(self.database()?, &self.profile.arch, answer);
+        if or_default {
+            selector.select_or_default(statements)
+        } else {
+            selector.select(statements)
+        }
+    }
+
+    fn select_now(&self, statements: &[Statement]) -> Result<Selection> {
+        self.select(statements, false, &mut |test| self.holds_now(test))
+    }
+
+    fn combine(&self, selection: Selection) -> Result<Resolved> {
+        let environment = Environment::new(self.database()?.rules(), &selection.contributions);
+        let mut environment =
+            environment.given(|name| self.constant(name)).reading("HOST", &VarName::own(HOST));
+        // With such a variable the user could start no program, not even an editor to mend it.
+        let oversized = environment.oversized.clone();
+        environment.variables.retain(|(name, _)| !oversized.contains(name));
+        Ok(Resolved { selection, environment })
+    }
+
+    /// What the user's file alone comes to.
+    fn resolve_file(&self, answer: &mut dyn FnMut(&Test) -> bool) -> Result<Resolved> {
+        self.combine(self.select(&self.statements, self.has_file(), answer)?)
+    }
+
+    /// What the user's file comes to with `edits`, in this shell.
+    fn resolve(&self, edits: &Edits) -> Result<Resolved> {
+        let file = self.resolve_file(&mut |test| self.holds_now(test))?;
+        if *edits == Edits::default() {
+            return Ok(file);
+        }
+        let (mut own, mut of_file) = (self.statements.clone(), file.selection);
+        if edits.purged {
+            (own, of_file) = Default::default();
+        } else if of_file.fell_back {
+            own.push(Statement::Use(Name::default_macro()));
+        }
+        let mut resolved =
+            self.combine(self.select_now(&edits.around(&own, of_file.sets(&VarName::path())))?)?;
+        // A list that only an added key sets keeps what the shell had in it.
+        resolved.environment.keep_inherited(|name| !of_file.sets(name) && *name != VarName::path());
+        // Their places are those among the edits, which are no lines of the file.
+        resolved.selection.notices.iter_mut().for_each(|(statement, _)| *statement = usize::MAX);
+        Ok(resolved)
+    }
+
+    fn evaluate(&self, resolved: &Resolved) -> Variables {
+        resolved.environment.evaluate(|name| self.inherited(name))
+    }
+
+    fn notices(&self, Resolved { selection, environment }: &Resolved) -> Vec<String> {
+        let notices =
+            selection.notices.iter().map(|(statement, notice)| match self.lines.get(*statement) {
+                Some(line) => format!("~/{}:{line}: {notice}", home::FILE),
+                None => notice.to_string(),
+            });
+        let oversized = environment
+            .oversized
+            .iter()
+            .map(|name| format!("{name} is left out: it is longer than 128 KiB"));
+        let fell_back = (selection.fell_back
+            && !(self.statements.is_empty() && self.warnings.is_empty()))
+        .then(|| format!("nothing in ~/{} applies, so you have @default", home::FILE));
+        self.warnings.iter().cloned().chain(notices).chain(oversized).chain(fell_back).collect()
+    }
+
+    /// The script that takes this shell from what was applied to `next`, or to nothing at all.
+    fn transition(&self, next: Option<&Resolved>, edits: &Edits, occasion: Occasion) -> Vec<u8> {
+        let edits = edits.to_string();
+        let next = next.map(|resolved| {
+            (applied::id_of(&resolved.environment, &edits), self.evaluate(resolved))
+        });
+        let rules =
+            self.database.as_ref().map(|database| database.rules().clone()).unwrap_or_default();
+        let (current, syntax) = (&self.process.variables, self.shell.syntax());
+        let next = next.as_ref().map(|(id, wanted)| (id.as_str(), wanted));
+        let mut changes =
+            self.applied.change_to(next, current, |name| rules.separator(name), occasion);
+        changes.push((VarName::own(applied::EDITS), Some(edits).filter(|edits| !edits.is_empty())));
+        let statement = |(name, value): &(VarName, Option<String>)| match value {
+            Some(value) => syntax.export(name, &syntax.quote(value)),
+            None => syntax.unexport(name),
+        };
+        // csh gets this as one line, and has `_softprov_newline` already.
+        let end = if self.shell == Shell::Csh { ";\n" } else { "\n" };
+        let script: String = changes
+            .iter()
+            .map(|change| statement(change).trim_end_matches('\n').to_owned() + end)
+            .collect();
+        self.process.bytes_of(&script)
+    }
+}

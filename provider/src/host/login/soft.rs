@@ -1,0 +1,168 @@
+//! `soft add`, `append`, `delete` and `purge`: changing the running shell, and saving the change.
+
+use anyhow::{Result, bail, ensure};
+
+use super::{
+    Answer, Session,
+    applied::Occasion,
+    edits::Edits,
+    home::{self, UserFile},
+};
+use crate::{
+    diagnostic::{Findings, Source, did_you_mean},
+    environment::{Notice, Selection, Statement},
+    formats::user_file::{self, Edit},
+    model::{Lookup, Name},
+};
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Change {
+    Add,
+    Append,
+    Delete,
+    Purge,
+}
+
+impl Session {
+    pub fn change(&self, change: Change, typed: &[Name], save: bool) -> Result<Answer> {
+        let before = self.resolve(&self.edits)?;
+        let names =
+            typed.iter().map(|name| self.spelling(name, change)).collect::<Result<Vec<_>>>()?;
+        let mut edits = if change == Change::Purge {
+            Edits { purged: true, ..Edits::default() }
+        } else {
+            self.edits.clone()
+        };
+        let mut notices = Vec::new();
+        for name in &names {
+            edits.added.retain(|added| added != name);
+            edits.appended.retain(|appended| appended != name);
+            let brought = self.select_now(&[Statement::Use(name.clone())])?;
+            if change == Change::Delete {
+                let is_active = before.selection.via.contains_key(name);
+                notices.extend((!is_active).then(|| format!("`{name}` is not active")));
+                edits.deleted.retain(|deleted| deleted != name);
+                edits.deleted.extend(Some(name).filter(|_| is_active).cloned());
+            } else {
+                edits.deleted.retain(|deleted| !brought.via.contains_key(deleted));
+                let is_useless = brought.contributions.is_empty();
+                notices.extend(is_useless.then(|| {
+                    format!("`{name}` gives nothing on this host ({})", self.profile.arch)
+                }));
+            }
+        }
+        match change {
+            Change::Add => _ = edits.added.splice(..0, names.iter().cloned()),
+            Change::Append => edits.appended.extend(names.iter().cloned()),
+            Change::Delete | Change::Purge => {}
+        }
+
+        let after = self.resolve(&edits)?;
+        let is_news =
+            |notice: &&Notice| before.selection.notices.iter().all(|(_, old)| old != *notice);
+        notices.extend(
+            after
+                .selection
+                .notices
+                .iter()
+                .map(|(_, notice)| notice)
+                .filter(is_news)
+                .map(Notice::to_string),
+        );
+        if save {
+            notices.push(self.save(change, &names)?);
+        }
+        let occasion = if matches!(change, Change::Add | Change::Append) {
+            Occasion::Add
+        } else {
+            Occasion::Delete
+        };
+        Ok(Answer { script: self.transition(Some(&after), &edits, occasion), notices })
+    }
+
+    fn spelling(&self, typed: &Name, change: Change) -> Result<Name> {
+        if let Some((name, _)) = self.database()?.find(typed)? {
+            return Ok(name);
+        }
+        // A key that the site has removed can still be taken out of the user's file.
+        if change == Change::Delete && self.statements.contains(&Statement::Use(typed.clone())) {
+            return Ok(typed.clone());
+        }
+        let near = did_you_mean(typed, self.names("")?.iter().map(|name| &**name));
+        bail!(
+            "unknown {} `{typed}`: {}",
+            typed.kind(),
+            near.unwrap_or("`software` lists them".into())
+        )
+    }
+
+    /// The names that start with `prefix`, ignoring case, and are not hidden.
+    pub fn names(&self, prefix: &str) -> Result<Vec<Name>> {
+        let mut names = Vec::new();
+        self.database()?.each_record(|record| {
+            if record
+                .name()
+                .get(..prefix.len())
+                .is_some_and(|start| start.eq_ignore_ascii_case(prefix))
+            {
+                let (name, entry) = record.parse()?;
+                names.extend((!entry.hidden).then_some(name));
+            }
+            Ok(())
+        })?;
+        names.sort();
+        Ok(names)
+    }
+
+    fn select_text(&self, text: &str) -> Result<Selection> {
+        let statements =
+            user_file::read(&Source::new("", text), &mut Findings::default()).statements;
+        self.select(&statements, true, &mut |test| self.holds_now(test))
+    }
+
+    /// Makes the change in the user's file, and says so.
+    fn save(&self, change: Change, names: &[Name]) -> Result<String> {
+        let mut text = match &self.home.file {
+            UserFile::Read { source, .. } => source.text.clone(),
+            UserFile::Absent => String::new(),
+            UserFile::Foreign | UserFile::Unusable => {
+                bail!("~/{} cannot be used, so it is left alone", home::FILE)
+            }
+        };
+        // Once the file names a key, it no longer stands for @default.
+        let default = Name::default_macro();
+        if change != Change::Purge
+            && self.select_text(&text)?.fell_back
+            && self.database()?.find(&default)?.is_some()
+        {
+            text = user_file::edit(&text, &Edit::Append(&default));
+        }
+        let in_order: Vec<_> = if change == Change::Add {
+            names.iter().rev().collect()
+        } else {
+            names.iter().collect()
+        };
+        for name in in_order {
+            let edit = match change {
+                Change::Add => Edit::Add(name),
+                Change::Append => Edit::Append(name),
+                Change::Delete | Change::Purge => Edit::Unname(name),
+            };
+            text = user_file::edit(&text, &edit);
+            if change == Change::Delete && self.select_text(&text)?.via.contains_key(name) {
+                text = user_file::edit(&text, &Edit::Remove(name));
+            }
+        }
+        if change == Change::Purge {
+            text = user_file::edit(&text, &Edit::Purge);
+        }
+        ensure!(text.len() as u64 <= user_file::LARGEST, "~/{} would be too long", home::FILE);
+        self.home.save(&text)?;
+        let caveat = if self.select_text(&text)?.fell_back {
+            ", which names nothing now: your next login gets @default"
+        } else {
+            ""
+        };
+        Ok(format!("saved ~/{}{caveat}", home::FILE))
+    }
+}

@@ -1,0 +1,204 @@
+//! A `/software` tree as keys: `<arch>/<collection>/packages/<package>/{bin,man,admin}`.
+
+use std::{fs, io::ErrorKind, path::Path};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::{
+    diagnostic::{Findings, Severity, Source},
+    disk::{self, MIB},
+    formats::text,
+    model::{
+        Arch, Body, Database, Entry, Invalid, Key, Name, Origin, Section, Settings, Value, VarName,
+    },
+};
+
+/// Whatever is wrong inside the tree is a warning. `wanted` says which architectures to look at.
+pub fn scan(
+    tree: &Path,
+    wanted: impl Fn(&Arch) -> bool,
+    findings: &mut Findings,
+) -> Result<Database> {
+    let tree = std::path::absolute(tree)?;
+    fs::read_dir(&tree).with_context(|| format!("cannot read the tree {}", tree.display()))?;
+    ensure!(
+        tree.to_str().is_some_and(|name| !name.contains(':')),
+        "{} cannot stand in a PATH",
+        tree.display()
+    );
+    let mut scanner = Scanner { database: Database::default(), findings };
+    let folders = scanner.folders(&tree);
+    ensure!(!folders.is_empty(), "the tree {} is empty: is it mounted?", tree.display());
+    for folder in folders {
+        let path = tree.join(&folder);
+        let collections =
+            scanner.folders(&path).into_iter().map(|name| path.join(name).join("packages"));
+        let collections: Vec<_> =
+            collections.filter(|packages| scanner.is_folder(packages)).collect();
+        match folder.parse().ok().filter(&wanted) {
+            Some(arch) => {
+                collections.iter().for_each(|packages| scanner.collection(&arch, packages))
+            }
+            None if collections.is_empty() => {}
+            None => scanner.leave_out(&path, "the site has no such architecture"),
+        }
+    }
+    Ok(scanner.database)
+}
+
+struct Scanner<'f> {
+    database: Database,
+    findings: &'f mut Findings,
+}
+
+impl Scanner<'_> {
+    fn leave_out(&mut self, path: &Path, why: impl std::fmt::Display) {
+        self.findings.warning(format!("{} is left out: {why}", path.display()));
+    }
+
+    fn metadata(&mut self, path: &Path) -> Option<fs::Metadata> {
+        match path.metadata() {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
+                    && !path.is_symlink() =>
+            {
+                None
+            }
+            found => found.map_err(|error| self.leave_out(path, error)).ok(),
+        }
+    }
+
+    fn is_folder(&mut self, path: &Path) -> bool {
+        if !self.metadata(path).is_some_and(|found| found.is_dir()) {
+            return false;
+        }
+        let leads_back =
+            || Some(path.parent()?.canonicalize().ok()?.starts_with(path.canonicalize().ok()?));
+        let is_loop = path.is_symlink() && leads_back() == Some(true);
+        // A package's `bin` may well be a link to the package itself.
+        if is_loop && !path.ends_with("bin") {
+            self.leave_out(path, "it is a link to a folder above it");
+            return false;
+        }
+        true
+    }
+
+    fn folders(&mut self, path: &Path) -> Vec<String> {
+        let mut names = disk::list(path)
+            .map_err(|error| self.leave_out(path, error.root_cause()))
+            .unwrap_or_default();
+        names.retain(|name| {
+            !name.starts_with('.') && name != "lost+found" && self.is_folder(&path.join(name))
+        });
+        names
+    }
+
+    fn text(&mut self, path: &Path) -> Option<Source> {
+        self.metadata(path).filter(fs::Metadata::is_file)?;
+        let bytes =
+            disk::read(path, MIB).map_err(|error| self.leave_out(path, error.root_cause())).ok()?;
+        let mut findings = Findings::default();
+        let source = text::decode(&path.to_string_lossy(), bytes, &mut findings);
+        findings.set_severity(Severity::Warning);
+        self.findings.extend(findings);
+        source
+    }
+
+    fn collection(&mut self, arch: &Arch, packages: &Path) {
+        self.database.rules.architectures.insert(arch.clone());
+        if packages.to_string_lossy().contains([':', char::REPLACEMENT_CHARACTER]) {
+            return self.leave_out(packages, "its name cannot stand in a PATH");
+        }
+        for folder in self.folders(packages) {
+            let path = packages.join(&folder);
+            match folder.parse::<Name>().ok().filter(|name| !name.is_macro()) {
+                Some(name) => self.package(arch, name, &path),
+                None => self.leave_out(&path, "a key's name has only letters, digits and . - + _"),
+            }
+        }
+    }
+
+    fn package(&mut self, arch: &Arch, name: Name, path: &Path) {
+        if let Err(error) = fs::read_dir(path) {
+            return self.leave_out(path, error);
+        }
+        let settings = self.settings(path);
+        if settings.is_empty() {
+            return;
+        }
+        let description =
+            self.text(&path.join("admin/pkginfo")).map(|source| description(&source.text));
+        let new = || Entry { origin: Origin::Auto, ..Entry::new(Body::Key(Key::default())) };
+        let entry = self.database.entries.entry(name).or_insert_with(new);
+        let Body::Key(key) = &mut entry.body else { return };
+        if key.sections.contains_key(arch) {
+            return self.leave_out(path, "an earlier collection has a package of that name");
+        }
+        let overrides = settings.into_iter().map(|(name, value)| (name, Some(value))).collect();
+        key.set_section(arch.clone(), Section { overrides, ..Section::default() });
+        if entry.description.is_empty() {
+            entry.description = description.unwrap_or_default();
+        }
+    }
+
+    fn settings(&mut self, package: &Path) -> Settings {
+        let mut settings = Settings::new();
+        for (name, folder) in [(VarName::path(), "bin"), (VarName::manpath(), "man")] {
+            let folder = package.join(folder);
+            settings.extend(
+                self.is_folder(&folder).then(|| (name, Value::text(&folder.to_string_lossy()))),
+            );
+        }
+        let Some(source) = self.text(&package.join("admin/env")) else { return settings };
+        for line in source
+            .text
+            .lines()
+            .map(str::trim)
+            .filter(|line| !line.is_empty() && !line.starts_with('#'))
+        {
+            match assignment(line) {
+                Ok((name, value)) if name.is_search_path() => {
+                    // `PATH=$PATH:/more` means to add to the list, which a key does anyway.
+                    let more = value.given(|to| (*to == name).then(Value::default));
+                    let list = Value::join(settings.get(&name).into_iter().chain([&more]), ':')
+                        .as_search_path();
+                    settings.extend(list.map(|list| (name, list)));
+                }
+                Ok((name, value)) => _ = settings.insert(name, value),
+                Err(invalid) => {
+                    _ = self
+                        .findings
+                        .warning(invalid.problem)
+                        .at(source.place_of(line))
+                        .help(invalid.rule)
+                }
+            }
+        }
+        settings
+    }
+}
+
+fn unquoted(text: &str) -> &str {
+    ['"', '\'']
+        .iter()
+        .find_map(|quote| text.strip_prefix(*quote)?.strip_suffix(*quote))
+        .unwrap_or(text)
+}
+
+fn assignment(line: &str) -> Result<(VarName, Value), Invalid> {
+    let assignment = line.strip_prefix("export ").unwrap_or(line).split_once('=');
+    let (name, value) =
+        assignment.ok_or_else(|| Invalid::new(line, "assignment", "write NAME=value"))?;
+    Ok((
+        VarName::assignable(name.trim())?,
+        unquoted(value.trim()).parse::<Value>()?.without_default(),
+    ))
+}
+
+/// The `ONELINER` line, or else the first.
+fn description(pkginfo: &str) -> String {
+    let mut lines = pkginfo.lines().map(str::trim).filter(|line| !line.is_empty());
+    let oneliner = lines.clone().find_map(|line| line.strip_prefix("ONELINER"));
+    let oneliner = oneliner.map(|rest| unquoted(rest.trim_start_matches([' ', '\t', ':', '='])));
+    oneliner.or_else(|| lines.next()).unwrap_or_default().trim().to_owned()
+}

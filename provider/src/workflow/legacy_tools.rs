@@ -1,0 +1,245 @@
+//! The tools of the Soft system. They work on a host, on a site, or on a folder of plain `.db` files.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use serde::Serialize;
+
+use super::preview;
+use crate::{
+    diagnostic::Findings,
+    disk::{self, Readers},
+    environment::Shell,
+    formats::{
+        database::{self, Reader},
+        legacy::{self, Expressible, Omission, sw},
+        text,
+    },
+    host::{self, Machine, Root, login::Profile},
+    model::{Arch, Database, Entry, Manifest, Name, Origin, StageName},
+    site::{self, ROOT_FILE, Site},
+};
+
+const OLD_DATABASE: &str = "software-env.db";
+
+/// The keys that a folder has to offer, and the architecture that it says this machine has.
+pub struct Keys {
+    database: Reader<Vec<u8>>,
+    arch: Arch,
+}
+
+/// What a folder is. One that is none of them stands for this host's ROOT.
+enum Folder {
+    Host(Root, Profile),
+    Site,
+    Plain,
+    Nothing,
+}
+
+impl Folder {
+    fn of(dir: &Path) -> Result<Self> {
+        let host =
+            |root: Root| anyhow::Ok(Profile::read(&root)?.map(|profile| Self::Host(root, profile)));
+        let is_plain =
+            || legacy_files(dir).next().is_some() || dir.join(Manifest::DATABASE).exists();
+        Ok(match host(Root(dir.to_owned()))? {
+            Some(host) => host,
+            None if dir.join(ROOT_FILE).exists() => Self::Site,
+            None if is_plain() => Self::Plain,
+            None => host(Root(host::DEFAULT_ROOT.into()))?.unwrap_or(Self::Nothing),
+        })
+    }
+}
+
+pub fn whatami(dir: &Path) -> Result<Arch> {
+    match Folder::of(dir)? {
+        Folder::Host(_, profile) => Ok(profile.arch),
+        Folder::Site => {
+            Machine::this().arch(&Site::load(dir, &mut Findings::default())?.fleet.matches)
+        }
+        Folder::Plain | Folder::Nothing => Ok(Machine::this().usual_arch()),
+    }
+}
+
+fn legacy_files(dir: &Path) -> impl Iterator<Item = PathBuf> {
+    let first = if dir.join(Origin::Declared.file()).exists() {
+        Origin::Declared.file()
+    } else {
+        OLD_DATABASE
+    };
+    [first, Origin::Beta.file(), Origin::Auto.file()]
+        .into_iter()
+        .map(|name| dir.join(name))
+        .filter(|path| path.exists())
+}
+
+fn read_legacy_files(dir: &Path, findings: &mut Findings) -> Result<Database> {
+    let mut sources = Vec::new();
+    for path in legacy_files(dir) {
+        sources.extend(text::decode(
+            &path.to_string_lossy(),
+            disk::read(&path, text::LARGEST)?,
+            findings,
+        ));
+    }
+    let files: Vec<_> =
+        sources.iter().map(|source| (source, legacy::read(source, findings))).collect();
+    findings.refuse_errors()?;
+    ensure!(
+        !files.is_empty(),
+        "there is no sw.db, beta.db or auto.db in {}: name their folder with -C DIR",
+        dir.display()
+    );
+    Ok(legacy::merge(files, findings).database())
+}
+
+#[derive(Serialize)]
+pub struct Listed {
+    pub name: Name,
+    pub description: String,
+    pub beta: bool,
+    pub available: bool,
+    pub deprecated: Option<String>,
+    pub pointer: Option<Name>,
+}
+
+impl Keys {
+    pub fn open(dir: &Path, stage: Option<&StageName>, arch: Option<Arch>) -> Result<Self> {
+        let read = |path: PathBuf| disk::read(&path, u32::MAX.into());
+        let (bytes, own_arch) = match Folder::of(dir)? {
+            Folder::Host(root, profile) => {
+                let stage = stage.unwrap_or_else(|| profile.stage_of_user(&root));
+                let bytes = read(root.database_of(stage))
+                    .with_context(|| format!("the stage {stage} has no release on this host"))?;
+                (bytes, Ok(profile.arch))
+            }
+            Folder::Site => {
+                let site = Site::load(dir, &mut Findings::default())?;
+                (database::write(&site.database), preview::arch(&site, None))
+            }
+            Folder::Plain if dir.join(Manifest::DATABASE).exists() => {
+                (read(dir.join(Manifest::DATABASE))?, whatami(dir))
+            }
+            Folder::Plain | Folder::Nothing => {
+                (database::write(&read_legacy_files(dir, &mut Findings::default())?), whatami(dir))
+            }
+        };
+        Ok(Self { database: Reader::open(bytes)?, arch: arch.map_or(own_arch, Ok)? })
+    }
+
+    /// The entries whose name or description has the text; failing that, those that it matches as
+    /// a regular expression. So `c++` finds what it says, and `^gcc` too.
+    pub fn search(&self, expression: &str, hidden_too: bool) -> Result<Vec<Listed>> {
+        let text = expression.to_lowercase();
+        let found = self.list(|name, entry| {
+            let has_it = name.to_lowercase().contains(&text)
+                || entry.description.to_lowercase().contains(&text);
+            has_it && (hidden_too || !entry.hidden)
+        })?;
+        let is_pattern = found.is_empty() && expression.contains(|c| "^$.*?[|(\\".contains(c));
+        match is_pattern
+            .then(|| regex_lite::RegexBuilder::new(expression).case_insensitive(true).build().ok())
+            .flatten()
+        {
+            Some(regex) => self.list(|name, entry| {
+                (hidden_too || !entry.hidden)
+                    && (regex.is_match(name) || regex.is_match(&entry.description))
+            }),
+            None => Ok(found),
+        }
+    }
+
+    fn list(&self, wanted: impl Fn(&Name, &Entry) -> bool) -> Result<Vec<Listed>> {
+        let mut found = Vec::new();
+        self.database.each_record(|record| {
+            let (name, entry) = record.parse()?;
+            if wanted(&name, &entry) {
+                let available = entry.key().is_none_or(|key| key.is_available(&self.arch));
+                let pointer = entry.key().and_then(|key| key.pointer_on(&self.arch)).cloned();
+                let Entry { description, origin, deprecated, .. } = entry;
+                found.push(Listed {
+                    name,
+                    description,
+                    beta: origin == Origin::Beta,
+                    available,
+                    deprecated,
+                    pointer,
+                });
+            }
+            Ok(())
+        })?;
+        found.sort_by(|a, b| (a.name.is_macro(), &a.name).cmp(&(b.name.is_macro(), &b.name)));
+        Ok(found)
+    }
+
+    /// Writes `.software-cache.sh` and `.csh` in `home`, which the old tools' login scripts source.
+    pub fn make_caches(
+        &self,
+        file: &Path,
+        home: &Path,
+        findings: &mut Findings,
+    ) -> Result<Vec<PathBuf>> {
+        let login = preview::Preview { database: &self.database, arch: &self.arch, host: None }
+            .of_file(file, findings)?;
+        let write = |shell: Shell| {
+            let path = home.join(format!(".software-cache.{shell}"));
+            disk::replace(&path, login.script(shell).as_bytes(), Readers::Usual).map(|()| path)
+        };
+        [Shell::Sh, Shell::Csh].into_iter().map(write).collect()
+    }
+}
+
+/// A file that was made, and what it holds.
+#[derive(Serialize)]
+pub struct Made {
+    pub file: PathBuf,
+    pub contents: String,
+}
+
+pub fn make_sw_db(dir: &Path, findings: &mut Findings) -> Result<Made> {
+    let (database, file) = (read_legacy_files(dir, findings)?, dir.join(Manifest::DATABASE));
+    let is_ours = disk::read_if_present(&file, u32::MAX.into())?
+        .is_none_or(|bytes| bytes.starts_with(database::MAGIC));
+    ensure!(
+        is_ours,
+        "{} belongs to the old tools, which could not read softprov's: move it away first",
+        file.display()
+    );
+    disk::update(&file, &database::write(&database), Readers::Everyone)?;
+    Ok(Made { file, contents: database.census() })
+}
+
+pub fn make_auto_db(dir: &Path, tree: &Path, findings: &mut Findings) -> Result<Made> {
+    let (database, file) =
+        (site::scan::scan(tree, |_| true, findings)?, dir.join(Origin::Auto.file()));
+    let mut expressible = Expressible::new(&database);
+    let text = sw::write(&mut expressible, Origin::Auto);
+    for Omission { name, field, why } in expressible.finish() {
+        findings.warning(format!(
+            "`{field}` of `{}` is left out: {why}",
+            name.as_deref().unwrap_or_default()
+        ));
+    }
+    findings.refuse_errors()?;
+    disk::update(&file, text.as_bytes(), Readers::Everyone)?;
+    Ok(Made { file, contents: database.census() })
+}
+
+/// Writes the site's `auto.yaml` anew, so that what the tree has is reviewed and staged like any change.
+pub fn scan(dir: &Path, tree: &Path, findings: &mut Findings) -> Result<Made> {
+    site::Access::load(dir)?;
+    let architectures = Site::architectures(dir, site::AUTO_FILE);
+    let database = site::scan::scan(tree, |arch| architectures.contains(arch), findings)?;
+    let yaml = site::import::auto_file(&[&legacy::File::of(&database)])
+        .map(|file| file.text)
+        .unwrap_or_default();
+    let file = dir.join(site::AUTO_FILE);
+    findings.refuse_errors()?;
+    disk::update(
+        &file,
+        format!("# Written by `softprov scan`. A declared key hides one of these.\n{yaml}")
+            .as_bytes(),
+        Readers::Usual,
+    )?;
+    Ok(Made { file, contents: database.census() })
+}

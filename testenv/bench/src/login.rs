@@ -1,0 +1,101 @@
+//! Logging in with 20 keys, and searching the keys.
+
+use std::{fs, path::Path};
+
+use anyhow::{Result, ensure};
+
+use crate::{
+    measure::{self, Target, medians, output, report, time},
+    peers, site,
+};
+
+const KEYS_AT_LOGIN: usize = 20;
+
+pub fn run() -> Result<()> {
+    [2_500, 25_000].into_iter().try_for_each(|keys| {
+        let dir = tempfile::tempdir()?;
+        site::write_site(
+            dir.path(),
+            keys,
+            "stages: [{ name: all }]\nhosts: { one: { arch: arch0, dir: root } }",
+        )?;
+        output(&mut measure::softprov(dir.path(), "apply")?)?;
+        site::write_modulefiles(dir.path(), keys)?;
+        output(&mut peers::spider(dir.path())?)?;
+        log_in(dir.path(), keys)?;
+        search(dir.path(), keys)
+    })
+}
+
+fn bash(dir: &Path, script: &str) -> std::process::Command {
+    let mut command = measure::command("/bin/bash", dir);
+    command.args(["-c", script]);
+    command
+}
+
+fn log_in(dir: &Path, keys: usize) -> Result<()> {
+    let names: Vec<_> = (0..KEYS_AT_LOGIN).map(|n| site::name(n * keys / KEYS_AT_LOGIN)).collect();
+    site::write(&dir.join("home/.software"), names.join("\n") + "\n")?;
+    let (hook, plain, load) = (
+        ". root/software-env.sh",
+        ". ./static.sh",
+        format!("load {}", names.join("/1.0 ") + "/1.0"),
+    );
+    let exports = "; /usr/bin/env | /usr/bin/grep -E '^(PKG|PATH=|MANPATH=)' | /usr/bin/sort";
+    let variables = output(&mut bash(dir, &format!("{hook}{exports}")))?;
+    ensure!(variables.lines().count() == 2 * KEYS_AT_LOGIN + 2, "the login gave:\n{variables}");
+    site::write(
+        &dir.join("static.sh"),
+        variables.lines().map(|line| format!("export {line}\n")).collect::<String>(),
+    )?;
+    for mut peer in [peers::lmod(dir, &load, exports)?, peers::modules(dir, &load, exports)?] {
+        let theirs = output(&mut peer)?;
+        ensure!(variables.lines().skip(2).eq(theirs.lines().skip(2)), "{peer:?} gave:\n{theirs}");
+    }
+
+    let [of_plain, warm, rebuilding] = medians(1000, || {
+        let (of_plain, warm) = (time(&mut bash(dir, plain))?, time(&mut bash(dir, hook))?);
+        fs::read_dir(dir.join("home/.software-cache.d"))?
+            .try_for_each(|cache| fs::remove_file(cache?.path()))?;
+        Ok([of_plain, warm, time(&mut bash(dir, hook))?])
+    })?;
+    let (mut lmod, mut modules) = (peers::lmod(dir, &load, "")?, peers::modules(dir, &load, "")?);
+    let [lmod, modules] = medians(5, || Ok([time(&mut lmod)?, time(&mut modules)?]))?;
+    let (faster, slower) = if modules < lmod {
+        (("Modules", modules), ("Lmod", lmod))
+    } else {
+        (("Lmod", lmod), ("Modules", modules))
+    };
+    report(
+        &format!("warm login, {keys} keys"),
+        warm,
+        ("a static file", of_plain),
+        Target::Within(1.2),
+    );
+    report(
+        &format!("login that rebuilds, {keys} keys"),
+        rebuilding,
+        ("a static file", of_plain),
+        Target::Within(3.0),
+    );
+    let peer = format!("{} ({}: {:.2?})", faster.0, slower.0, slower.1);
+    report(&format!("warm login, {keys} keys"), warm, (&peer, faster.1), Target::Ahead);
+    Ok(())
+}
+
+fn search(dir: &Path, keys: usize) -> Result<()> {
+    let mut ours = bash(dir, ". root/software-env.sh; software pkg1234");
+    let mut theirs = peers::lmod(dir, "keyword pkg1234", "")?;
+    for command in [&mut ours, &mut theirs] {
+        ensure!(output(command)?.contains("number 1234"), "{command:?} did not find the key");
+    }
+    let [ours, theirs] = medians(5, || Ok([time(&mut ours)?, time(&mut theirs)?]))?;
+    let target = if keys == 25_000 { Target::Faster(30.0) } else { Target::Ahead };
+    report(
+        &format!("`software EXPR`, {keys} keys"),
+        ours,
+        ("Lmod's `module keyword`", theirs),
+        target,
+    );
+    Ok(())
+}

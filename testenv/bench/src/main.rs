@@ -1,0 +1,26 @@
+//! Runs the benchmarks named, or all, and prints a Markdown table of ratios. `testenv/benchmark` starts it.
+
+mod login;
+mod measure;
+mod peers;
+mod site;
+
+use anyhow::{Result, ensure};
+
+type Benchmark = fn() -> Result<()>;
+
+const BENCHMARKS: [(&str, Benchmark); 1] = [("login", login::run)];
+
+fn main() -> Result<()> {
+    let named: Vec<String> = std::env::args().skip(1).collect();
+    let known = BENCHMARKS.map(|(name, _)| name);
+    ensure!(
+        named.iter().all(|name| known.contains(&&**name)),
+        "the benchmarks are {}",
+        known.join(", ")
+    );
+    println!("| what | measured | against | ratio | target |\n| --- | --- | --- | --- | --- |");
+    let mut wanted =
+        BENCHMARKS.iter().filter(|(name, _)| named.is_empty() || named.iter().any(|it| it == name));
+    wanted.try_for_each(|(_, run)| run())
+}

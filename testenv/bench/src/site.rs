@@ -1,0 +1,64 @@
+//! A generated site, and the same packages as modulefiles.
+
+use std::{fmt::Write, fs, path::Path};
+
+use anyhow::Result;
+
+pub const ARCHITECTURES: usize = 6;
+
+pub fn write(path: &Path, text: impl AsRef<[u8]>) -> Result<()> {
+    path.parent().map_or(Ok(()), fs::create_dir_all)?;
+    Ok(fs::write(path, text)?)
+}
+
+pub fn name(package: usize) -> String {
+    format!("pkg{package}")
+}
+
+fn description(package: usize) -> String {
+    let subjects =
+        ["chemistry", "genomics", "linear algebra", "meshes", "optics", "statistics", "weather"];
+    format!("Tools for {}, number {package}", subjects[package % subjects.len()])
+}
+
+/// Each key has a description, PATH, MANPATH and two variables; every tenth has a section.
+pub fn write_site(dir: &Path, keys: usize, rest: &str) -> Result<()> {
+    let architectures: Vec<_> = (0..ARCHITECTURES).map(|n| format!("arch{n}: {{}}")).collect();
+    write(
+        &dir.join("softprov.yaml"),
+        format!(
+            "version: 1\nname: bench\narchitectures: {{ {} }}\n{rest}",
+            architectures.join(", ")
+        ),
+    )?;
+    let mut yaml = String::from("macros:\n  default: { members: [pkg0] }\nkeys:\n");
+    for n in 0..keys {
+        let (name, description) = (name(n), description(n));
+        writeln!(
+            yaml,
+            "  {name}:\n    description: {description}\n    path: [/soft/{name}/bin]\n    manpath: [/soft/{name}/man]"
+        )?;
+        writeln!(yaml, "    env: {{ PKG{n}_HOME: /soft/{name}, PKG{n}_VERSION: 1.0 }}")?;
+        if n % 10 == 0 {
+            writeln!(yaml, "    arch:\n      arch1: {{ path: [/soft/{name}/64/bin, $$] }}")?;
+        }
+    }
+    write(&dir.join("keys/all.yaml"), yaml)
+}
+
+/// Each peer gets the language that it reads fastest: `lua/` for Lmod, `tcl/` for Environment Modules.
+pub fn write_modulefiles(dir: &Path, keys: usize) -> Result<()> {
+    (0..keys).try_for_each(|n| {
+        let (name, description) = (name(n), description(n));
+        let lua = format!(
+            "whatis('Description: {description}')\nappend_path('PATH', '/soft/{name}/bin')\nappend_path('MANPATH', '/soft/{name}/man')
+setenv('PKG{n}_HOME', '/soft/{name}')\nsetenv('PKG{n}_VERSION', '1.0')\n"
+        );
+        let tcl = format!(
+            "#%Module\nmodule-whatis {{{description}}}\nappend-path PATH /soft/{name}/bin\nappend-path MANPATH /soft/{name}/man
+setenv PKG{n}_HOME /soft/{name}\nsetenv PKG{n}_VERSION 1.0\n"
+        );
+        write(&dir.join(format!("lua/{name}/1.0.lua")), lua)?;
+        write(&dir.join(format!("tcl/{name}/1.0")), tcl)
+    })
+}
