@@ -8,13 +8,13 @@ use crate::model::{Part, Rules, Value, VarName, depth_first};
 /// Linux starts no program while a variable is longer than this.
 pub const LONGEST_VARIABLE: usize = 128 * 1024;
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Hash)]
 pub enum Variable {
     Plain(Value),
     List(List),
 }
 
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Hash)]
 pub struct List {
     pub separator: char,
     /// The login drops those that come to nothing or to an earlier one.
@@ -60,8 +60,15 @@ impl Variable {
 
     /// The variable's text, if nothing in it is left to the login.
     pub fn literal(&self) -> Option<String> {
-        let inherits = matches!(self, Self::List(list) if list.keeps_inherited);
-        self.joined().literal().filter(|_| !inherits).map(str::to_owned)
+        match self {
+            Self::Plain(value) => value.literal().map(str::to_owned),
+            Self::List(list) if list.keeps_inherited => None,
+            Self::List(list) => {
+                let elements =
+                    list.elements.iter().map(Value::literal).collect::<Option<Vec<_>>>()?;
+                Some(elements.join(list.separator.encode_utf8(&mut [0; 4])))
+            }
+        }
     }
 
     /// Its length, given that of each variable that it refers to.
@@ -144,7 +151,10 @@ impl Environment {
 
     /// Works out all that follows from the inherited variables that `inherited` knows.
     pub fn given(&self, inherited: impl Fn(&VarName) -> Option<String>) -> Self {
-        let mut result = Self { variables: Vec::new(), oversized: self.oversized.clone() };
+        let mut result = Self {
+            variables: Vec::with_capacity(self.variables.len()),
+            oversized: self.oversized.clone(),
+        };
         // For each variable set so far: its text if that is known, and its length.
         let mut set: HashMap<&VarName, (Option<String>, usize)> = HashMap::new();
         for (name, variable) in &self.variables {

@@ -99,6 +99,18 @@ impl<T> Decisions<T> {
         }
     }
 
+    pub fn map<'a, U>(&'a self, change: &impl Fn(&'a T) -> U) -> Decisions<U> {
+        match self {
+            Self::Leaf(leaf) => Decisions::Leaf(change(leaf)),
+            Self::Ask { test, yes, no } => Decisions::Ask {
+                test: test.clone(),
+                yes: yes.map(change).into(),
+                no: no.map(change).into(),
+            },
+            Self::Unexplored => Decisions::Unexplored,
+        }
+    }
+
     pub fn is_complete(&self) -> bool {
         self.leaves().iter().all(Option::is_some)
     }

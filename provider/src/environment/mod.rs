@@ -5,7 +5,7 @@ mod decide;
 mod script;
 mod select;
 
-pub use combine::{Environment, LONGEST_VARIABLE};
+pub use combine::{Environment, LONGEST_VARIABLE, Variable};
 pub use decide::{Decisions, Test};
 pub use script::Shell;
 pub use select::{Contribution, Notice, Selection, Selector, Statement};

@@ -125,6 +125,18 @@ pub struct Record<'a> {
 }
 
 impl Record<'_> {
+    /// False only if nothing in the entry has the text, ignoring case. `lower` is in lower case.
+    pub fn may_have(&self, lower: &str, buffer: &mut String) -> bool {
+        // JSON spells some characters otherwise, and beyond ASCII case takes a table.
+        if !lower.bytes().all(|byte| (b' '..=b'~').contains(&byte) && !b"\"\\".contains(&byte)) {
+            return true;
+        }
+        buffer.clear();
+        buffer.extend([self.name, self.json]);
+        buffer.make_ascii_lowercase();
+        buffer.contains(lower)
+    }
+
     pub fn name(&self) -> &str {
         self.name
     }

@@ -131,7 +131,7 @@ impl Keys {
     /// a regular expression. So `c++` finds what it says, and `^gcc` too.
     pub fn search(&self, expression: &str, hidden_too: bool) -> Result<Vec<Listed>> {
         let text = expression.to_lowercase();
-        let found = self.list(|name, entry| {
+        let found = self.list(&text, |name, entry| {
             let has_it = name.to_lowercase().contains(&text)
                 || entry.description.to_lowercase().contains(&text);
             has_it && (hidden_too || !entry.hidden)
@@ -141,7 +141,7 @@ impl Keys {
             .then(|| regex_lite::RegexBuilder::new(expression).case_insensitive(true).build().ok())
             .flatten()
         {
-            Some(regex) => self.list(|name, entry| {
+            Some(regex) => self.list("", |name, entry| {
                 (hidden_too || !entry.hidden)
                     && (regex.is_match(name) || regex.is_match(&entry.description))
             }),
@@ -149,9 +149,13 @@ impl Keys {
         }
     }
 
-    fn list(&self, wanted: impl Fn(&Name, &Entry) -> bool) -> Result<Vec<Listed>> {
-        let mut found = Vec::new();
+    /// Entries that lack `text` are passed over unparsed.
+    fn list(&self, text: &str, wanted: impl Fn(&Name, &Entry) -> bool) -> Result<Vec<Listed>> {
+        let (mut found, mut buffer) = (Vec::new(), String::new());
         self.database.each_record(|record| {
+            if !record.may_have(text, &mut buffer) {
+                return Ok(());
+            }
             let (name, entry) = record.parse()?;
             if wanted(&name, &entry) {
                 let available = entry.key().is_none_or(|key| key.is_available(&self.arch));

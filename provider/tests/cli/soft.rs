@@ -199,7 +199,7 @@ fn software_lists_searches_and_marks() {
 fn key_names_complete_in_bash_zsh_and_fish() {
     let site = Scratch::with_user(KEYS, "tool");
     let [_, bash, zsh, _, _, fish] = SHELLS;
-    let complete = "complete -p soft >/dev/null; COMP_WORDS=(soft add s) COMP_CWORD=2; _softprov_complete soft s; echo \"${COMPREPLY[@]}\"";
+    let complete = "complete -p soft >/dev/null; COMP_WORDS=(soft add s) COMP_CWORD=2; _softprov soft s; echo \"${COMPREPLY[@]}\"";
     assert_eq!(bash.run(&site, &(bash.hook(&site, "late") + complete), &[]).stdout, "sgi\n");
     assert_eq!(
         fish.run(&site, &(fish.hook(&site, "late") + "complete -C 'soft add s'"), &[]).stdout,

@@ -34,13 +34,12 @@ fn bash(dir: &Path, script: &str) -> std::process::Command {
 }
 
 fn log_in(dir: &Path, keys: usize) -> Result<()> {
-    let names: Vec<_> = (0..KEYS_AT_LOGIN).map(|n| site::name(n * keys / KEYS_AT_LOGIN)).collect();
+    let chosen = (0..KEYS_AT_LOGIN).map(|n| n * keys / KEYS_AT_LOGIN);
+    let names: Vec<_> = chosen.clone().map(site::name).collect();
+    let modules: Vec<_> = chosen.map(site::module).collect();
     site::write(&dir.join("home/.software"), names.join("\n") + "\n")?;
-    let (hook, plain, load) = (
-        ". root/software-env.sh",
-        ". ./static.sh",
-        format!("load {}", names.join("/1.0 ") + "/1.0"),
-    );
+    let (hook, plain, load) =
+        (". root/software-env.sh", ". ./static.sh", format!("load {}", modules.join(" ")));
     let exports = "; /usr/bin/env | /usr/bin/grep -E '^(PKG|PATH=|MANPATH=)' | /usr/bin/sort";
     let variables = output(&mut bash(dir, &format!("{hook}{exports}")))?;
     ensure!(variables.lines().count() == 2 * KEYS_AT_LOGIN + 2, "the login gave:\n{variables}");
@@ -60,7 +59,7 @@ fn log_in(dir: &Path, keys: usize) -> Result<()> {
         Ok([of_plain, warm, time(&mut bash(dir, hook))?])
     })?;
     let (mut lmod, mut modules) = (peers::lmod(dir, &load, "")?, peers::modules(dir, &load, "")?);
-    let [lmod, modules] = medians(5, || Ok([time(&mut lmod)?, time(&mut modules)?]))?;
+    let [lmod, modules] = medians(3, || Ok([time(&mut lmod)?, time(&mut modules)?]))?;
     let (faster, slower) = if modules < lmod {
         (("Modules", modules), ("Lmod", lmod))
     } else {
@@ -84,10 +83,10 @@ fn log_in(dir: &Path, keys: usize) -> Result<()> {
 }
 
 fn search(dir: &Path, keys: usize) -> Result<()> {
-    let mut ours = bash(dir, ". root/software-env.sh; software pkg1234");
-    let mut theirs = peers::lmod(dir, "keyword pkg1234", "")?;
+    let mut ours = bash(dir, ". root/software-env.sh; software pkg123");
+    let mut theirs = peers::lmod(dir, "keyword pkg123", "")?;
     for command in [&mut ours, &mut theirs] {
-        ensure!(output(command)?.contains("number 1234"), "{command:?} did not find the key");
+        ensure!(output(command)?.contains("pkg123"), "{command:?} did not find the key");
     }
     let [ours, theirs] = medians(5, || Ok([time(&mut ours)?, time(&mut theirs)?]))?;
     let target = if keys == 25_000 { Target::Faster(30.0) } else { Target::Ahead };

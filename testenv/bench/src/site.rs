@@ -12,7 +12,12 @@ pub fn write(path: &Path, text: impl AsRef<[u8]>) -> Result<()> {
 }
 
 pub fn name(package: usize) -> String {
-    format!("pkg{package}")
+    module(package).replace('/', "-")
+}
+
+/// Ten versions share a folder, as on a real site: the peers pay for each folder.
+pub fn module(package: usize) -> String {
+    format!("pkg{}/{}", package / 10, package % 10)
 }
 
 fn description(package: usize) -> String {
@@ -31,7 +36,7 @@ pub fn write_site(dir: &Path, keys: usize, rest: &str) -> Result<()> {
             architectures.join(", ")
         ),
     )?;
-    let mut yaml = String::from("macros:\n  default: { members: [pkg0] }\nkeys:\n");
+    let mut yaml = String::from("macros:\n  default: { members: [pkg0-0] }\nkeys:\n");
     for n in 0..keys {
         let (name, description) = (name(n), description(n));
         writeln!(
@@ -58,7 +63,7 @@ setenv('PKG{n}_HOME', '/soft/{name}')\nsetenv('PKG{n}_VERSION', '1.0')\n"
             "#%Module\nmodule-whatis {{{description}}}\nappend-path PATH /soft/{name}/bin\nappend-path MANPATH /soft/{name}/man
 setenv PKG{n}_HOME /soft/{name}\nsetenv PKG{n}_VERSION 1.0\n"
         );
-        write(&dir.join(format!("lua/{name}/1.0.lua")), lua)?;
-        write(&dir.join(format!("tcl/{name}/1.0")), tcl)
+        write(&dir.join(format!("lua/{}.lua", module(n))), lua)?;
+        write(&dir.join(format!("tcl/{}", module(n))), tcl)
     })
 }

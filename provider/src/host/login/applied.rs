@@ -1,11 +1,14 @@
 //! What softprov has done to this shell, kept in its environment so that it can be taken back,
 //! in a nested shell too.
 
-use std::collections::{BTreeMap, HashSet};
+use std::{
+    collections::{BTreeMap, HashSet},
+    hash::{DefaultHasher, Hash, Hasher},
+};
 
 use crate::{
-    environment::{Environment, LONGEST_VARIABLE, Shell},
-    model::{Digest, Value, VarName},
+    environment::{Environment, LONGEST_VARIABLE, Shell, Variable},
+    model::{Value, VarName},
 };
 
 /// Names the environment that was applied.
@@ -62,66 +65,113 @@ pub enum Occasion {
 
 /// The name of an environment, the same whether a cache or softprov itself applies it.
 pub fn id_of(environment: &Environment, edits: &str) -> String {
-    Digest::of(Shell::Sh.statements(environment) + edits).short()
+    let mut hasher = DefaultHasher::new();
+    (&environment.variables, edits).hash(&mut hasher);
+    format!("{:x}", hasher.finish())
 }
 
-/// The statements that note what is about to be changed.
-pub fn note_before(shell: Shell, environment: &Environment) -> String {
-    let names: Vec<_> = environment.variables.iter().map(|(name, _)| name).collect();
-    shell.syntax().export_those_set(WAS, MARK, &names)
+/// The statements that apply one environment and note what they do.
+pub struct Application<'a> {
+    shell: Shell,
+    environment: &'a Environment,
+    id: String,
+    statements: String,
+    /// softprov's own variables, as they are afterwards.
+    after: [(&'static str, Value); 3],
 }
 
-/// The statements that note what has been set.
-pub fn note_after(shell: Shell, environment: &Environment) -> String {
-    let (mut set, mut path) = (Value::default(), Value::default());
-    for (name, variable) in &environment.variables {
-        let value = variable
-            .literal()
-            .map_or_else(|| Value::reference(name.clone()), |text| Value::text(&text));
-        match value.literal() {
-            _ if *name == VarName::path() => path = value,
-            Some(text) if !variable.is_list() => {
-                set.push_text(&format!("{MARK}{name}#{}", checksum(text)))
+impl<'a> Application<'a> {
+    pub fn new(shell: Shell, environment: &'a Environment) -> Self {
+        let (mut set, mut path) = (Value::default(), Value::default());
+        for (name, variable) in &environment.variables {
+            let value = variable
+                .literal()
+                .map_or_else(|| Value::reference(name.clone()), |text| Value::text(&text));
+            match value.literal() {
+                _ if &**name == "PATH" => path = value,
+                Some(text) if !variable.is_list() => {
+                    set.push_text(&format!("{MARK}{name}#{}", checksum(text)))
+                }
+                _ => set.append(&Value::join([Value::text(&format!("{MARK}{name}")), value], '=')),
             }
-            _ => set.append(&Value::join([Value::text(&format!("{MARK}{name}")), value], '=')),
         }
+        // Better that nothing can be taken back than that no program can start.
+        if shell.word(&set).len() > LONGEST_VARIABLE / 2 {
+            set = Value::default();
+        }
+        let id = id_of(environment, "");
+        let after = [(ID, Value::text(&id)), (SET, set), (SET_PATH, path)];
+        let note = shell
+            .syntax()
+            .export_all(&after.each_ref().map(|(name, value)| (*name, shell.word(value))));
+        let statements = shell.statements(environment)
+            + &shell.prepare(after.iter().map(|(_, value)| value))
+            + &note;
+        Self { shell, environment, id, statements, after }
     }
-    // Better that nothing can be taken back than that no program can start.
-    if set.to_string().len() > LONGEST_VARIABLE / 2 {
-        set = Value::default();
-    }
-    let words = [(ID, Value::text(&id_of(environment, ""))), (SET, set), (SET_PATH, path)];
-    let prepared = shell.prepare(words.iter().map(|(_, value)| value));
-    prepared + &shell.syntax().export_all(&words.map(|(name, value)| (name, shell.word(&value))))
-}
 
-/// A cache's statements for one environment. They set `_softprov_done` unless softprov must decide.
-pub fn apply_once(shell: Shell, environment: &Environment) -> String {
-    let syntax = shell.syntax();
-    let [id, path, set_path, go] =
-        [ID, "PATH", SET_PATH, "_softprov_done"].map(|name| Value::reference(VarName::own(name)));
-    let (equal, done) = (
-        |value, text: &str| syntax.equal(&shell.word(value), &syntax.quote(text)),
-        |how| syntax.assign("_softprov_done", how),
-    );
-    // In a nested login shell, a startup file has often reset PATH.
-    let if_reset = if environment.reads_what_it_sets() { String::new() } else { done("apply") };
-    let again = syntax.choose(
-        &[(syntax.contains(&shell.word(&path), &shell.word(&set_path)), done("already"))],
-        &if_reset,
-    );
-    let branches = [
-        (equal(&id, ""), note_before(shell, environment) + &done("apply")),
-        (equal(&id, &id_of(environment, "")), again),
-    ];
-    let apply = shell.statements(environment) + &note_after(shell, environment);
-    [
-        shell.prepare([&id, &path, &set_path]),
-        syntax.choose(&branches, ""),
-        shell.prepare([&go]),
-        syntax.choose(&[(equal(&go, "apply"), apply)], ""),
-    ]
-    .concat()
+    fn note_before(&self, wanted: impl Fn(&VarName, &Variable) -> bool) -> String {
+        let names =
+            self.environment.variables.iter().filter(|(name, variable)| wanted(name, variable));
+        self.shell.syntax().export_those_set(
+            WAS,
+            MARK,
+            &names.map(|(name, _)| name).collect::<Vec<_>>(),
+        )
+    }
+
+    /// For a shell to which nothing was applied.
+    pub fn first(&self, current: &Variables) -> String {
+        self.note_before(|name, variable| variable.is_list() || current.contains_key(name))
+            + &self.statements
+    }
+
+    /// For a cache. They set `_softprov_done` unless softprov must decide.
+    pub fn once(&self) -> String {
+        let (shell, syntax) = (self.shell, self.shell.syntax());
+        let [id, path, set_path, go] = [ID, "PATH", SET_PATH, "_softprov_done"]
+            .map(|name| Value::reference(VarName::own(name)));
+        let equal = |value, text: &str| syntax.equal(&shell.word(value), &syntax.quote(text));
+        let done = |how| syntax.assign("_softprov_done", how);
+        // In a nested login shell, a startup file has often reset PATH.
+        let if_reset =
+            if self.environment.reads_what_it_sets() { String::new() } else { done("apply") };
+        let again = syntax.choose(
+            &[(syntax.contains(&shell.word(&path), &shell.word(&set_path)), done("already"))],
+            &if_reset,
+        );
+        let branches = [
+            (equal(&id, ""), self.note_before(|_, _| true) + &done("apply")),
+            (equal(&id, &self.id), again),
+        ];
+        let apply = syntax.choose(&[(equal(&go, "apply"), self.statements.clone())], "");
+        [
+            shell.prepare([&id, &path, &set_path]),
+            syntax.choose(&branches, ""),
+            shell.prepare([&go]),
+            apply,
+        ]
+        .concat()
+    }
+
+    /// If all is literal: a word that is empty at a fresh login which inherits none of the plain
+    /// variables, and one sh command that then does it all.
+    pub fn shortcut(&self) -> Option<(String, String)> {
+        let (mut inherits, mut command) = (
+            format!("${{{ID}-}}"),
+            self.note_before(|_, variable| variable.is_list()).trim_end().to_owned(),
+        );
+        for (name, variable) in &self.environment.variables {
+            if !variable.is_list() {
+                inherits.extend(["${", name, "+1}"]);
+            }
+            command.extend([" ", name, "=", &self.shell.syntax().quote(&variable.literal()?)]);
+        }
+        self.after
+            .iter()
+            .for_each(|(name, value)| command.extend([" ", name, "=", &self.shell.word(value)]));
+        Some((inherits, command))
+    }
 }
 
 impl Applied {

@@ -45,6 +45,12 @@ pub struct Inputs<'a> {
     pub file_is_mine: bool,
 }
 
+pub struct Body {
+    pub statements: String,
+    /// For bash at a fresh login: a word that must be empty, and the one command that then does it all.
+    pub shortcut: Option<(String, String)>,
+}
+
 impl<'a> Inputs<'a> {
     /// The text of a user's file, if every shell can read it as saved.
     pub fn comparable(as_saved: &'a [u8]) -> Option<&'a str> {
@@ -55,7 +61,12 @@ impl<'a> Inputs<'a> {
 
     /// `body`, to be run only while these inputs hold. With warnings that nobody has `seen`, it is
     /// also not good on a terminal, so that the next login there shows them.
-    pub fn guard(&self, shell: Shell, seen: bool, body: &str) -> String {
+    pub fn guard(
+        &self,
+        shell: Shell,
+        seen: bool,
+        Body { statements: body, shortcut }: &Body,
+    ) -> String {
         let syntax = shell.syntax();
         let (home, stamp, text) = (syntax.quote(self.home), self.stamp, self.text);
         let file = format!("{home}/{}", home::FILE);
@@ -63,18 +74,24 @@ impl<'a> Inputs<'a> {
         let guarded = match shell {
             Shell::Sh => {
                 let mine = extra(self.file_is_mine, format!(" && [ -O {file} ]"));
-                let unseen = extra(!seen, " && [ ! -t 9 ]".into());
+                let unseen = extra(!seen, " && [ ! -t 1 ]".into());
+                let (length, text) = (text.len() + 1, syntax.quote(text));
+                // bash parses one command at a time, and so never sees what follows this.
+                let shortcut = shortcut.iter().filter(|_| seen && self.file_is_mine).map(|(empty, command)| {
+                    let tests = format!("-e $_softprov_release/{STAMPS}/{stamp} && $HOME == {home} && -f {file} && -O {file} && -z {empty}");
+                    let same = format!("! IFS= read -rd '' -n {length} _softprov_text < {file} && [[ $_softprov_text == {text} ]]");
+                    format!("case ${{BASH_VERSION-}} in ?*) [[ {tests} ]] && {same} && {command} && _softprov_done=apply && return; esac\n")
+                });
                 // Inside an `if`, a file that was cut short does not parse, and so none of it runs.
-                format!(
-                    r#"if [ -e "$_softprov_release/{STAMPS}/{stamp}" ] && [ "$HOME" = {home} ] && [ -f {file} ]{mine}{unseen} && {{
-if [ -n "${{BASH_VERSION-}}" ]; then ! IFS= read -r -d '' -n {} _softprov_text; else _softprov_text=
+                shortcut.collect::<String>()
+                    + &format!(
+                        r#"if [ -e "$_softprov_release/{STAMPS}/{stamp}" ] && [ "$HOME" = {home} ] && [ -f {file} ]{mine}{unseen} && {{
+if [ -n "${{BASH_VERSION-}}" ]; then ! IFS= read -rd '' -n {length} _softprov_text; else _softprov_text=
 while IFS= read -r _softprov_one; do _softprov_text="$_softprov_text$_softprov_one
-"; done; _softprov_text=$_softprov_text$_softprov_one; fi; }} < {file} && [ "x$_softprov_text" = x{} ]; then
+"; done; _softprov_text=$_softprov_text$_softprov_one; fi; }} < {file} && [ "x$_softprov_text" = x{text} ]; then
 {body}fi
-"#,
-                    text.len() + 1,
-                    syntax.quote(text)
-                )
+"#
+                    )
             }
             Shell::Csh => {
                 let mine = extra(self.file_is_mine, format!(" && -o {file}"));

@@ -15,9 +15,10 @@ const FOLDER: &str = "login";
 const PROFILE: &str = "login/profile.json";
 
 /// Each script with its shell. A hook comes after the files that it sources.
-const SCRIPTS: [(&str, Shell, &str); 9] = [
+const SCRIPTS: [(&str, Shell, &str); 10] = [
     ("login/uncached.sh", Shell::Sh, include_str!("hooks/uncached.sh")),
-    ("login/soft.sh", Shell::Sh, include_str!("hooks/soft.sh")),
+    ("login/commands.sh", Shell::Sh, include_str!("hooks/commands.sh")),
+    ("login/posix.sh", Shell::Sh, include_str!("hooks/posix.sh")),
     ("login/complete.bash", Shell::Sh, include_str!("hooks/complete.bash")),
     ("login/complete.zsh", Shell::Sh, include_str!("hooks/complete.zsh")),
     ("login/run.csh", Shell::Csh, include_str!("hooks/run.csh")),
@@ -101,7 +102,7 @@ impl Hooks<'_> {
                 .unwrap_or(hook)
                 .to_owned()
         };
-        let mut script = String::from("# Written by softprov.\n");
+        let mut script = format!("# Written by softprov, which is {binary}\n");
         for line in template.lines().filter(|line| !line.starts_with('#')) {
             // A line with one of these names is there once for each value that the name has.
             let variants: Vec<Vec<(&str, String)>> = if line.contains("@OPT_IN@") {

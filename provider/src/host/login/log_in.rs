@@ -3,9 +3,9 @@
 use anyhow::Result;
 
 use super::{
-    Answer, Resolved, Session, applied,
-    applied::Occasion,
-    cache::{Cache, Inputs},
+    Answer, Session, applied,
+    applied::{Application, Occasion},
+    cache::{Body, Cache, Inputs},
     edits::Edits,
     home::{self, UserFile},
 };
@@ -36,7 +36,15 @@ impl Session {
             .decide(|test| self.holds_now(test))
             .expect("the way that holds now is explored");
         let mut notices = self.notices(now);
-        match self.refresh_cache(&decisions, on_terminal || notices.is_empty(), resoft) {
+        let applications = decisions.map(&|leaf| Application::new(self.shell, &leaf.environment));
+        let depends_on_beta =
+            decisions.leaves().into_iter().flatten().any(|leaf| leaf.selection.depends_on_beta);
+        match self.refresh_cache(
+            &applications,
+            depends_on_beta,
+            on_terminal || notices.is_empty(),
+            resoft,
+        ) {
             Some(true) => {
                 notices.insert(0, format!("rebuilt your environment from ~/{}", home::FILE))
             }
@@ -54,7 +62,7 @@ impl Session {
 
         let script = match &self.applied.id {
             None if self.shell == Shell::Csh => self.transition(Some(now), edits, occasion),
-            None => self.first_script(&decisions, now).into_bytes(),
+            None => self.first_script(&applications).into_bytes(),
             Some(id) => {
                 let next = self.resolve(edits)?;
                 let is_same = *id == applied::id_of(&next.environment, &edits.to_string());
@@ -69,40 +77,36 @@ impl Session {
 
     /// For a shell to which nothing was applied. Like a cache, it leaves references and conditions to
     /// the shell, which csh can do only in a file.
-    fn first_script(&self, decisions: &Decisions<Resolved>, now: &Resolved) -> String {
-        let shell = self.shell;
-        let apply = |Resolved { environment, .. }: &Resolved| {
-            applied::note_before(shell, environment)
-                + &shell.statements(environment)
-                + &applied::note_after(shell, environment)
-        };
-        shell.script(if decisions.is_complete() {
-            shell.decisions(decisions, &apply)
-        } else {
-            apply(now)
+    fn first_script(&self, decisions: &Decisions<Application>) -> String {
+        let first = |leaf: &Application| leaf.first(&self.process.variables);
+        self.shell.script(match decisions.is_complete() {
+            true => self.shell.decisions(decisions, &first),
+            false => decisions.decide(|test| self.holds_now(test)).map(first).unwrap_or_default(),
         })
     }
 
     /// Whether the cache was written; nothing if there can be none, as in a home that is full.
     fn refresh_cache(
         &self,
-        decisions: &Decisions<Resolved>,
+        decisions: &Decisions<Application>,
+        depends_on_beta: bool,
         warnings_seen: bool,
         force: bool,
     ) -> Option<bool> {
         let (shell, stamps) = (self.shell, self.database.as_ref()?.stamps());
         let UserFile::Read { as_saved, is_mine, .. } = &self.home.file else { return None };
-        let depends_on_beta =
-            decisions.leaves().into_iter().flatten().any(|leaf| leaf.selection.depends_on_beta);
         let inputs = Inputs {
             stamp: if depends_on_beta { stamps.whole } else { stamps.without_beta },
             home: self.home.path.to_str().filter(|_| self.home.is_mine)?,
             text: Inputs::comparable(as_saved)?,
             file_is_mine: *is_mine,
         };
-        let body = shell.tidied(
-            shell.decisions(decisions, &|leaf| applied::apply_once(shell, &leaf.environment)),
-        );
+        let statements = shell.tidied(shell.decisions(decisions, &Application::once));
+        let shortcut = match decisions {
+            Decisions::Leaf(only) if shell == Shell::Sh => only.shortcut(),
+            _ => None,
+        };
+        let body = Body { statements, shortcut };
         let cache = Cache::at(&self.home.path, &self.profile, &self.stage, shell);
         let hook = self.root.join(format!("software-env.{shell}"));
         let script = inputs.guard(shell, warnings_seen, &body);

@@ -180,9 +180,12 @@ impl Session {
     }
 
     fn combine(&self, selection: Selection) -> Result<Resolved> {
-        let environment = Environment::new(self.database()?.rules(), &selection.contributions);
-        let mut environment =
-            environment.given(|name| self.constant(name)).reading("HOST", &VarName::own(HOST));
+        let mut environment = Environment::new(self.database()?.rules(), &selection.contributions);
+        if environment.variables.iter().any(|(_, variable)| variable.references().next().is_some())
+        {
+            environment =
+                environment.given(|name| self.constant(name)).reading("HOST", &VarName::own(HOST));
+        }
         // With such a variable the user could start no program, not even an editor to mend it.
         let oversized = environment.oversized.clone();
         environment.variables.retain(|(name, _)| !oversized.contains(name));
