@@ -18,7 +18,9 @@ need_packages() {
   [ ${#missing[@]} -gt 0 ] || return 0
   echo "Installing: ${missing[*]}" >&2
   as_root apt-get update -qq
-  as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${missing[@]}" >/dev/null
+  # With no runlevel to start them in, the servers among them are installed and not started.
+  as_root env DEBIAN_FRONTEND=noninteractive RUNLEVEL=1 SYSTEMD_OFFLINE=1 \
+    apt-get install -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
 
 # Puts the files of the packages under a folder, once.

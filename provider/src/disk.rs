@@ -86,7 +86,11 @@ pub enum Readers {
     Owner,
 }
 
-fn write_beside(path: &Path, bytes: &[u8], readers: Readers) -> io::Result<tempfile::TempPath> {
+fn write_beside(
+    path: &Path,
+    bytes: &[u8],
+    readers: Readers,
+) -> io::Result<(File, tempfile::TempPath)> {
     let mode = if matches!(readers, Readers::Owner) { 0o600 } else { 0o666 };
     let (mut file, unfinished) = tempfile::Builder::new()
         .prefix(UNFINISHED)
@@ -97,17 +101,46 @@ fn write_beside(path: &Path, bytes: &[u8], readers: Readers) -> io::Result<tempf
         file.set_permissions(Permissions::from_mode(0o644))?;
     }
     file.write_all(bytes)?;
-    file.sync_all()?;
-    Ok(unfinished)
+    Ok((file, unfinished))
+}
+
+/// Puts `bytes` at `path` in one step, after `finish` has had the new file.
+fn put(
+    path: &Path,
+    bytes: &[u8],
+    readers: Readers,
+    finish: impl Fn(&File) -> io::Result<()>,
+) -> Result<()> {
+    let write = || {
+        let (file, unfinished) = write_beside(path, bytes, readers)?;
+        finish(&file)?;
+        io::Result::Ok(unfinished.persist(path)?)
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
 }
 
 /// Puts `bytes` at `path` in one step, durably.
 pub fn replace(path: &Path, bytes: &[u8], readers: Readers) -> Result<()> {
-    let write = || {
-        write_beside(path, bytes, readers)?.persist(path)?;
-        sync_parent(path)
-    };
-    write().with_context(|| format!("cannot write {}", path.display()))
+    put(path, bytes, readers, File::sync_all)?;
+    Ok(sync_parent(path)?)
+}
+
+/// Like [`replace`], with this mtime from the start.
+pub fn replace_dated(
+    path: &Path,
+    bytes: &[u8],
+    readers: Readers,
+    mtime: std::time::SystemTime,
+) -> Result<()> {
+    put(path, bytes, Readers::Usual, |file| {
+        file.set_modified(mtime).and_then(|()| file.sync_all())
+    })?;
+    Ok(sync_parent(path)?)
+}
+
+/// Like [`replace`], for a file that may be lost in a crash.
+pub fn replace_unsynced(path: &Path, bytes: &[u8]) -> Result<()> {
+    put(path, bytes, Readers::Usual, |_| Ok(()))
 }
 
 /// Like [`replace`], but leaves a file that already holds `bytes` alone, and so its mtime.
@@ -121,9 +154,15 @@ pub fn holds(path: &Path, bytes: &[u8]) -> bool {
 
 /// Like [`replace`], but of two racing writers the first wins.
 pub fn create_unless_present(path: &Path, bytes: &[u8], readers: Readers) -> Result<()> {
-    let write = || match write_beside(path, bytes, readers)?.persist_noclobber(path) {
-        Err(refusal) if refusal.error.kind() != io::ErrorKind::AlreadyExists => Err(refusal.error),
-        _ => sync_parent(path),
+    let write = || {
+        let (file, unfinished) = write_beside(path, bytes, readers)?;
+        file.sync_all()?;
+        match unfinished.persist_noclobber(path) {
+            Err(refusal) if refusal.error.kind() != io::ErrorKind::AlreadyExists => {
+                Err(refusal.error)
+            }
+            _ => sync_parent(path),
+        }
     };
     write().with_context(|| format!("cannot write {}", path.display()))
 }

@@ -8,7 +8,9 @@ mod cli;
 
 mod workflow;
 
+mod agent;
 mod push;
+mod serve;
 
 mod host;
 

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::{Architecture, Entries, Host, Key, Macro, Stage, Text};
+use crate::{Architecture, Check, Entries, Host, Key, Macro, Stage, Text};
 
 /// A file of a softprov site: `softprov.yaml`, or one that it includes.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -19,8 +19,8 @@ pub struct Document {
     /// Globs of the files to read, relative to the site. By default, all in `keys/`, `macros/`,
     /// `hosts/` and `products/`. `auto.yaml` is always read. Only in `softprov.yaml`.
     pub include: Option<Vec<Text>>,
-    /// Where releases, the head and reports are kept: a directory, by default `.softprov/store`.
-    /// Only in `softprov.yaml`.
+    /// Where releases, the head and reports are kept: a directory, by default `.softprov/store`,
+    /// or `s3://bucket/prefix`. Only in `softprov.yaml`.
     pub store: Option<Text>,
     /// The OpenSSH ed25519 public keys that may sign the head. Needed for any store but the
     /// default. Only in `softprov.yaml`.
@@ -42,10 +42,25 @@ pub struct Document {
     pub targets: Option<Vec<Text>>,
     /// The hosts, by name. `web[01:20]` stands for twenty.
     pub hosts: Entries<Host>,
+    /// An OpenSSH known_hosts file, relative to the site, with the keys of the hosts that pull.
+    pub known_hosts: Option<Text>,
+    /// The site's own checks, by name. They run only on hosts whose `host.yaml` allows it.
+    pub checks: Entries<Check>,
     /// The audiences that a release reaches, in order. Default: admins, beta, sitewide.
     pub stages: Option<Vec<Stage>>,
     /// The keys, by name: letters, digits and `. - + _`.
     pub keys: Entries<Key>,
     /// The macros, by name without the `@`. `default` serves users whose file is empty or unusable.
     pub macros: Entries<Macro>,
+}
+
+/// `host.yaml` in a host's ROOT: what the host's own administrator allows.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+#[doc(hidden)]
+pub struct HostConfiguration {
+    /// Whether the site's check commands run here.
+    pub allow_checks: Option<bool>,
+    /// Whom they run as when the installer is root. Default: `nobody`.
+    pub check_user: Option<Text>,
 }

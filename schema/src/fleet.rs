@@ -37,7 +37,16 @@ pub struct Host {
     pub groups: Option<Vec<Text>>,
     /// The directory that releases are pushed into, which is its ROOT. `{host}` is its name.
     pub dir: Option<Text>,
-    /// The absolute path of softprov on the host, for its login hooks. Default: the installer's.
+    /// The SSH destination that releases are pushed to, such as `deploy@{host}`.
+    pub ssh: Option<Text>,
+    /// For `ssh`: the host's ROOT. Default: `/var/lib/softprov`.
+    pub root: Option<Text>,
+    /// For `ssh` to a host without softprov: the absolute path of its own `make-sw-db`, to be run
+    /// when the files change.
+    pub make_sw_db: Option<Text>,
+    /// The ed25519 key with which the host's agent signs reports. A host without `dir` or `ssh` pulls.
+    pub public_key: Option<Text>,
+    /// The absolute path of softprov on the host. Default: where the installer is.
     pub binary: Option<Text>,
 }
 
@@ -74,4 +83,20 @@ pub struct Gate {
     /// Whether each changed architecture that has hosts needs one in this or an earlier stage.
     /// Default: true.
     pub every_arch: Option<bool>,
+    /// How old an agent's report may be and still count. Default: `1h`.
+    pub max_age: Option<Text>,
+}
+
+/// A command that hosts run in a new release's environment before they switch to it.
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Check {
+    /// The command, for `sh -c`. It must exit 0. Required.
+    pub run: Option<Text>,
+    /// How long it may take. Default: `1m`.
+    pub timeout: Option<Text>,
+    /// The keys and macros whose environment it runs in. Default: `@default`.
+    pub keys: Option<Vec<Text>>,
+    /// The architecture `a`, or several as `a|b`, that it is for. Default: all.
+    pub arch: Option<Text>,
 }

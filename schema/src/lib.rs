@@ -8,10 +8,10 @@ mod fleet;
 mod keys;
 mod text;
 
-pub use document::Document;
 #[doc(hidden)]
 pub use {
-    fleet::{Architecture, Gate, Host, Match, Stage},
+    document::{Document, HostConfiguration},
+    fleet::{Architecture, Check, Gate, Host, Match, Stage},
     keys::{Key, Macro, Section, When},
     text::{Entries, Text},
 };

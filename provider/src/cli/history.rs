@@ -9,7 +9,6 @@ use super::{Context, output};
 use crate::{
     diagnostic::printable,
     model::{Change, Digest, Head, Serial, StageName},
-    workflow::history,
 };
 
 #[derive(clap::Args)]
@@ -31,7 +30,7 @@ impl Arguments {
     pub fn run(self, context: &Context) -> Result<bool> {
         let checkout = context.checkout()?;
         let newest = checkout.head()?;
-        let heads = newest.iter().flat_map(|newest| history::heads(&checkout, newest));
+        let heads = newest.iter().flat_map(|newest| checkout.store.history(newest));
         let entry = |Head { serial, change, stages, .. }| Entry {
             serial,
             change,

@@ -12,7 +12,8 @@ use super::{
 use crate::{
     diagnostic::{Findings, printable},
     model::{Arch, StageName},
-    workflow::legacy_tools::{self, Keys, Listed, Made},
+    release::search::Listed,
+    workflow::legacy_tools::{self, Keys, Made},
 };
 
 /// The commands that the binary also answers to when it is linked under their names.

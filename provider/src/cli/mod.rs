@@ -3,6 +3,7 @@
 mod build;
 mod diff;
 mod env;
+mod fleet;
 mod history;
 mod import;
 mod legacy_tools;
@@ -10,6 +11,7 @@ mod operate;
 mod output;
 mod session;
 mod status;
+mod steps;
 mod validate;
 
 use std::{
@@ -72,13 +74,22 @@ enum Command {
     /// Apply, then promote to the end; a failed gate rolls back
     Rollout(operate::Force),
     /// Push the head to the hosts again
-    Push,
+    Push(operate::Pushing),
     /// Show who did what, and when
     History(history::Arguments),
     /// Print the keys that hosts must trust
     Trust,
     /// Sign the head again, so that it lasts longer
-    Renew,
+    Renew(operate::Renew),
+    /// Remove releases that no stage and no recent history needs
+    Gc(fleet::Gc),
+    /// Serve the store, take reports, and show the fleet
+    Serve(fleet::Serve),
+    /// Pull releases to this host, check them, switch, and report
+    Agent(fleet::Agent),
+    /// The host's side of a push over SSH
+    #[command(hide = true)]
+    Receive(fleet::Receive),
     /// Start a site that works as it is
     Init(import::Init),
     /// Turn legacy databases into a site
@@ -115,10 +126,14 @@ impl Command {
             Self::Rollback(arguments) => arguments.run(context),
             Self::Status => status::status(context),
             Self::Rollout(force) => operate::rollout(context, force),
-            Self::Push => operate::push(context),
+            Self::Push(pushing) => operate::push(context, pushing),
             Self::History(arguments) => arguments.run(context),
             Self::Trust => status::trust(context),
-            Self::Renew => operate::renew(context),
+            Self::Renew(arguments) => arguments.run(context),
+            Self::Gc(arguments) => arguments.run(context),
+            Self::Serve(arguments) => arguments.run(context),
+            Self::Agent(arguments) => arguments.run(context),
+            Self::Receive(arguments) => arguments.run(),
             Self::Init(arguments) => arguments.run(context),
             Self::Import(arguments) => arguments.run(context),
             Self::Validate => validate::run(context),

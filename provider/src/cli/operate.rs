@@ -1,18 +1,38 @@
 //! `apply`, `promote`, `rollout`, `rollback`, `push` and `renew`, which all tell their steps alike.
 
+use std::{
+    num::NonZeroUsize,
+    sync::{Mutex, PoisonError},
+};
+
 use anyhow::Result;
 use serde_json::json;
 
-use super::{
-    Context, Format, history,
-    output::{self, BAD, STRONG, styled},
-    status,
-};
+use super::{Context, steps::Teller};
 use crate::{
-    diagnostic::counted,
-    store::HostState,
-    workflow::{Checkout, Operation, Step, Terms},
+    model::{Serial, Span},
+    push::Limits,
+    workflow::{Checkout, Operation, Terms},
 };
+
+#[derive(Clone, Copy, clap::Args)]
+pub struct Pushing {
+    /// How many hosts to push to at once
+    #[arg(long, value_name = "COUNT", default_value = "16", env = "SOFTPROV_PARALLEL")]
+    parallel: NonZeroUsize,
+    /// How long one SSH host may take
+    #[arg(long, value_name = "TIME", default_value = "10m", env = "SOFTPROV_HOST_TIMEOUT")]
+    host_timeout: Span,
+}
+
+#[derive(clap::Args)]
+pub struct Renew {
+    /// Go past this serial, which hosts saw before the store was restored
+    #[arg(long, value_name = "SERIAL", default_value_t = 0, hide_default_value = true, value_parser = clap::value_parser!(u64).range(..1 << 48))]
+    above: u64,
+    #[command(flatten)]
+    pushing: Pushing,
+}
 
 #[derive(clap::Args)]
 pub struct Force {
@@ -22,6 +42,8 @@ pub struct Force {
     /// Why, for the history
     #[arg(long, value_name = "TEXT", value_parser = reason)]
     reason: Option<String>,
+    #[command(flatten)]
+    pushing: Pushing,
 }
 
 #[derive(clap::Args)]
@@ -46,6 +68,8 @@ pub struct Promote {
     /// Why, for the history
     #[arg(long, value_name = "TEXT", value_parser = reason)]
     reason: Option<String>,
+    #[command(flatten)]
+    pushing: Pushing,
 }
 
 #[derive(clap::Args)]
@@ -58,6 +82,8 @@ pub struct Rollback {
     /// Why, for the history
     #[arg(long, value_name = "TEXT", value_parser = reason)]
     reason: Option<String>,
+    #[command(flatten)]
+    pushing: Pushing,
 }
 
 /// Every host fetches the head that holds it.
@@ -66,16 +92,16 @@ fn reason(text: &str) -> Result<String, &'static str> {
     is_fit.then(|| text.to_owned()).ok_or("give a reason of 1 to 4000 characters")
 }
 
-impl From<Force> for Terms {
-    fn from(Force { force, reason }: Force) -> Self {
-        Self { force, reason }
+impl Force {
+    fn terms(&self) -> Terms {
+        Terms { force: self.force, reason: self.reason.clone() }
     }
 }
 
 impl Apply {
     pub fn run(self, context: &Context) -> Result<bool> {
         let (checkout, site, release) = context.compiled()?;
-        operate(context, &checkout, self.force.into(), |it| {
+        operate(context, &checkout, self.force.terms(), self.force.pushing, |it| {
             it.apply(&site, &release, self.stage.as_deref())
         })
     }
@@ -84,7 +110,7 @@ impl Apply {
 impl Promote {
     pub fn run(self, context: &Context) -> Result<bool> {
         let terms = Terms { force: self.force, reason: self.reason };
-        operate(context, &context.checkout()?, terms, |it| {
+        operate(context, &context.checkout()?, terms, self.pushing, |it| {
             it.promote(self.release.as_deref(), self.wait)
         })
     }
@@ -93,7 +119,7 @@ impl Promote {
 impl Rollback {
     pub fn run(self, context: &Context) -> Result<bool> {
         let terms = Terms { force: false, reason: self.reason };
-        operate(context, &context.checkout()?, terms, |it| {
+        operate(context, &context.checkout()?, terms, self.pushing, |it| {
             it.rollback(self.release.as_deref(), self.to.as_deref())
         })
     }
@@ -101,76 +127,36 @@ impl Rollback {
 
 pub fn rollout(context: &Context, force: Force) -> Result<bool> {
     let (checkout, site, release) = context.compiled()?;
-    operate(context, &checkout, force.into(), |it| it.rollout(&site, &release))
+    operate(context, &checkout, force.terms(), force.pushing, |it| it.rollout(&site, &release))
 }
 
-pub fn push(context: &Context) -> Result<bool> {
-    operate(context, &context.checkout()?, Terms::default(), |it| it.push())
+pub fn push(context: &Context, pushing: Pushing) -> Result<bool> {
+    operate(context, &context.checkout()?, Terms::default(), pushing, |it| it.push())
 }
 
-pub fn renew(context: &Context) -> Result<bool> {
-    operate(context, &context.checkout()?, Terms::default(), |it| it.renew())
+impl Renew {
+    pub fn run(self, context: &Context) -> Result<bool> {
+        operate(context, &context.checkout()?, Terms::default(), self.pushing, |it| {
+            it.renew(Serial(self.above))
+        })
+    }
 }
 
 fn operate(
     context: &Context,
     checkout: &Checkout,
     terms: Terms,
+    pushing: Pushing,
     command: impl FnOnce(&mut Operation) -> Result<bool>,
 ) -> Result<bool> {
-    let mut steps = Vec::new();
-    let mut tell = |step| match context.format {
-        // A rollout must not stop halfway because nobody can see it.
-        Format::Text => _ = output::show(&text(&step)),
-        Format::Json => steps.push(step),
-    };
-    let result = command(&mut Operation::new(checkout, terms, &mut tell));
+    let teller = Mutex::new(Teller::new(context.format));
+    let tell = |step| teller.lock().unwrap_or_else(PoisonError::into_inner).tell(step);
+    let limits = Limits { at_once: pushing.parallel.get(), timeout: pushing.host_timeout };
+    let result = command(&mut Operation::new(checkout, terms, limits, &tell));
+    let mut teller = teller.into_inner().unwrap_or_else(PoisonError::into_inner);
+    teller.end_progress();
     context
         .format
-        .show(&json!({ "done": matches!(result, Ok(true)), "steps": steps }), String::new)?;
+        .show(&json!({ "done": matches!(result, Ok(true)), "steps": teller.steps }), String::new)?;
     result
-}
-
-const MARGIN: &str = "           ";
-
-fn text(step: &Step) -> String {
-    let line = |style, label: &str, text: String| {
-        format!("{}{}{text}\n", styled(style, label), &MARGIN[label.len()..])
-    };
-    match step {
-        Step::Compiled { release, contents } => {
-            line(STRONG, "release", format!("{}: {contents}", release.short()))
-        }
-        Step::Published { serial, change } => line(
-            STRONG,
-            &change.action.to_string(),
-            format!("serial {serial}: {}", history::what(change)),
-        ),
-        Step::Unchanged { why } => line(STRONG, "no change", why.clone()),
-        Step::Hosts { hosts } => hosts_text(hosts),
-        Step::Gate(verdict) => {
-            line(STRONG, "gate", format!("{}: {}", verdict.stage, status::verdict(verdict)))
-        }
-        Step::Stopped { why } => line(BAD.bold(), "stopped", why.clone()),
-    }
-}
-
-/// Every host that has something to say, and a few of those that have not.
-fn hosts_text(hosts: &[HostState]) -> String {
-    const QUIET_SHOWN: usize = 12;
-    let (mut rows, mut quiet) = (Vec::new(), 0_usize);
-    for host in hosts {
-        let is_quiet = host.state.is_converged() && host.messages.is_empty();
-        quiet += usize::from(is_quiet);
-        if !is_quiet || quiet <= QUIET_SHOWN {
-            rows.extend(status::host_rows(host));
-        }
-    }
-    if quiet > QUIET_SHOWN {
-        rows.push(vec![format!(
-            "and {} where they should be",
-            counted(quiet - QUIET_SHOWN, "more host")
-        )]);
-    }
-    output::table(MARGIN, &rows)
 }

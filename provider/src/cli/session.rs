@@ -27,9 +27,6 @@ enum Command {
     Soft {
         #[command(subcommand)]
         verb: Verb,
-        /// How to print the result
-        #[arg(long, global = true, value_enum, default_value_t)]
-        format: Format,
     },
     /// List the software keys, or search them
     Software {
@@ -56,9 +53,18 @@ enum Verb {
     /// Take every key away
     Purge(Save),
     /// Show the active keys, in order
-    List,
+    List {
+        /// How to print the result
+        #[arg(long, value_enum, default_value_t)]
+        format: Format,
+    },
     /// Tell which key gave a command, directory or variable, and what it hides
-    Why { name: String },
+    Why {
+        /// How to print the result
+        #[arg(long, value_enum, default_value_t)]
+        format: Format,
+        name: String,
+    },
 }
 
 const VERBS: [&str; 6] = ["add", "append", "delete", "list", "purge", "why"];
@@ -90,10 +96,16 @@ pub fn run(arguments: &[OsString]) -> Result<bool> {
         (Path::new(text(0)?), text(1)?.parse()?, text(2)?.parse()?);
     let open = || Session::open(root, stage.clone(), shell);
     // A login has no time to build a parser for arguments that only a hook passes.
-    if let verb @ ("login" | "resoft") = text(3)? {
+    if let verb @ ("login" | "resoft" | "careful") = text(3)? {
         let on_terminal = std::io::stderr().is_terminal();
         let mut answer = open()
-            .and_then(|session| session.log_in(verb == "resoft", on_terminal))
+            .and_then(|session| {
+                if verb == "careful" {
+                    session.log_in_carefully()
+                } else {
+                    session.log_in(verb == "resoft", on_terminal)
+                }
+            })
             .unwrap_or_else(|error| Answer {
                 script: Vec::new(),
                 notices: vec![format!("your environment is left as it was: {error:#}")],
@@ -102,7 +114,7 @@ pub fn run(arguments: &[OsString]) -> Result<bool> {
         return tell(answer);
     }
     match Command::try_parse_from(&arguments[3..]) {
-        Ok(Command::Soft { verb, format }) => soft(&open()?, verb, format),
+        Ok(Command::Soft { verb }) => soft(&open()?, verb),
         Ok(Command::Software { software, format }) => software.run(root, Some(&stage), format),
         Ok(Command::Complete { prefix, earlier }) => complete(&open()?, &prefix, &earlier),
         Err(help) if !help.use_stderr() => {
@@ -125,14 +137,19 @@ fn tell(Answer { script, notices }: Answer) -> Result<bool> {
     output::print(script).map(|()| true)
 }
 
-fn soft(session: &Session, verb: Verb, format: Format) -> Result<bool> {
+fn soft(session: &Session, verb: Verb) -> Result<bool> {
+    if matches!(verb, Verb::List { .. } | Verb::Why { .. }) {
+        session.staleness()?.iter().for_each(|stale| {
+            output::show_warning(&format!("{stale}: this is how it would be after `resoft`"))
+        });
+    }
     let change = |change, Keys { keys, save }| tell(session.change(change, &keys, save.save)?);
     match verb {
         Verb::Add(keys) => change(Change::Add, keys),
         Verb::Append(keys) => change(Change::Append, keys),
         Verb::Delete(keys) => change(Change::Delete, keys),
         Verb::Purge(save) => change(Change::Purge, Keys { keys: Vec::new(), save }),
-        Verb::List => {
+        Verb::List { format } => {
             let active = session.active()?;
             let row = |Active { key, through, description }: &Active| {
                 vec![key.to_string(), styled(FAINT, chain(through)), printable(description)]
@@ -141,12 +158,12 @@ fn soft(session: &Session, verb: Verb, format: Format) -> Result<bool> {
                 .show(&active, || output::table("", &active.iter().map(row).collect::<Vec<_>>()))
                 .map(|()| true)
         }
-        Verb::Why { name } => {
+        Verb::Why { name, format } => {
             let explanations = session.why(&name)?;
             format.show(&explanations, || explanations.iter().map(explanation).collect())?;
             if explanations.is_empty() {
                 output::remark(&format!(
-                    "`{}` is no command, directory, variable or key of this shell",
+                    "`{}` is no active key, and no key of this shell gives it",
                     printable(&name)
                 ));
             }

@@ -31,10 +31,10 @@ pub fn status(context: &Context) -> Result<bool> {
 }
 
 pub fn trust(context: &Context) -> Result<bool> {
-    let keys = context.checkout()?.trusted_keys()?;
-    context.format.show(&json!({ "signers": keys }), || {
-        keys.iter().map(|key| format!("{key}\n")).collect()
-    })?;
+    let trust = context.checkout()?.trust()?;
+    context
+        .format
+        .show(&json!({ "site": trust.site, "signers": trust.signers }), || trust.to_string())?;
     Ok(true)
 }
 

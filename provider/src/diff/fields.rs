@@ -105,6 +105,22 @@ pub fn of_site(before: &Side, after: &Side) -> Vec<Resource> {
             .map(|arch| (arch.to_string(), Fields::new()))
             .collect()
     });
+    changed.extend(resources("check", [before, after], |side| {
+        let checks = side.manifest.checks.iter().map(|(name, check)| {
+            let (run, timeout) =
+                (("run", check.run.clone()), ("timeout", check.timeout.to_string()));
+            (
+                name.clone(),
+                fields([
+                    run,
+                    timeout,
+                    ("keys", words(&check.keys)),
+                    ("arch", words(&check.architectures)),
+                ]),
+            )
+        });
+        checks.collect()
+    }));
     changed.extend(resources("setting", [before, after], |side| {
         let rules = &side.database.rules;
         let separators = rules
@@ -174,6 +190,7 @@ pub fn of_fleet(before: &Side, after: &Side) -> Vec<Resource> {
                     ("arch", words(&host.arch)),
                     reach,
                     ("binary", words(&host.binary)),
+                    ("publicKey", words(&host.keys)),
                 ]),
             )
         });

@@ -137,6 +137,11 @@ impl Record<'_> {
         buffer.contains(lower)
     }
 
+    /// False only if the entry provides no command.
+    pub fn may_provide(&self) -> bool {
+        self.json.contains("\"provides\"")
+    }
+
     pub fn name(&self) -> &str {
         self.name
     }

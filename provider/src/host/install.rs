@@ -5,24 +5,25 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 
 use super::{
-    Machine, check,
+    Machine,
+    check::{Provided, Subject},
     login::{Hooks, Profile},
     root::{CURRENT, FILES, RELEASES, Root, STAGES, State, Unpacked},
+    site_checks,
     unpack::{NoSuchArchitecture, date_files, unpack},
 };
 use crate::{
     disk,
     formats::database,
     model::{
-        Arch, Deployment, Fleet, Head, Host, HostName, Manifest, Outcome, Report, Stage, Time,
+        Arch, Deployment, Digest, Fleet, Head, Host, HostName, Manifest, Outcome, Report, Stage,
+        Time,
     },
-    store::{Pins, Reader, Signed},
+    store::{Reader, Signed, Trust},
 };
 
 /// How many releases that a host has run it keeps, so that a rollback needs no download.
 const KEPT_RELEASES: usize = 4;
-/// A report stays small however much is wrong.
-const MOST_FAILURES: usize = 20;
 
 /// A head, as offered to one host.
 pub struct Offer<'a> {
@@ -31,6 +32,8 @@ pub struct Offer<'a> {
     pub name: &'a HostName,
     pub host: &'a Host,
     pub store: &'a Reader<'a>,
+    /// None for a push.
+    pub trust: Option<&'a Trust>,
 }
 
 /// Brings the host at `root` to the head. Whatever goes wrong is in the report, and leaves the host
@@ -39,17 +42,30 @@ pub fn install(root: &Path, offer: &Offer) -> Report {
     let mut installer =
         Installer { root: Root(root.to_owned()), offer, arch: None, notes: Vec::new() };
     let outcome = installer.run().unwrap_or_else(|error| Outcome::Error(format!("{error:#}")));
-    Report {
-        site: offer.head.site.clone(),
-        host: offer.name.clone(),
-        arch: installer.arch.or_else(|| offer.host.arch.clone()),
-        serial: offer.head.serial,
-        offered: offer.head.stage(&offer.host.stage).ok().and_then(Stage::release),
-        running: installer.root.current().map(|current| current.release),
-        since: installer.root.since(),
+    let report = offer.report(
+        installer.root.current().map(|current| current.release),
         outcome,
-        notes: installer.notes,
-        time: Time::now(),
+        installer.notes,
+    );
+    Report { arch: installer.arch.or(report.arch.clone()), since: installer.root.since(), ..report }
+}
+
+impl Offer<'_> {
+    /// The host's answer to this offer.
+    pub fn report(&self, running: Option<Digest>, outcome: Outcome, notes: Vec<String>) -> Report {
+        let report = Report {
+            site: self.head.site.clone(),
+            host: self.name.clone(),
+            arch: self.host.arch.clone(),
+            serial: self.head.serial,
+            offered: self.head.stage(&self.host.stage).ok().and_then(Stage::release),
+            running,
+            since: None,
+            outcome,
+            notes,
+            time: Time::now(),
+        };
+        report.shortened()
     }
 }
 
@@ -62,7 +78,8 @@ struct Installer<'a> {
 
 impl Installer<'_> {
     fn run(&mut self) -> Result<Outcome> {
-        let (root, Offer { head, name, host, fleet, store }) = (self.root.clone(), self.offer);
+        let (root, Offer { head, name, host, fleet, store, trust }) =
+            (self.root.clone(), self.offer);
         let current = root.join(CURRENT);
         let in_the_way = current.symlink_metadata().is_ok() && root.current().is_none();
         ensure!(!in_the_way, "{} is not softprov's: move it away", current.display());
@@ -72,20 +89,8 @@ impl Installer<'_> {
         let _lock = disk::lock(&root.0)?;
         ["", RELEASES, STAGES].iter().try_for_each(|folder| disk::sweep(&root.join(folder)))?;
 
-        let mut state = root.state()?.unwrap_or_else(|| State {
-            host: (*name).clone(),
-            pins: Pins::of(head),
-            recent: Vec::new(),
-        });
-        state.pins.admit(head, store, Time::now()).context("the host refuses the head")?;
-        // Two hosts in one ROOT would give the users of one the other's stage.
-        let is_shared = state.host != **name && fleet.hosts.contains_key(&state.host);
-        ensure!(
-            !is_shared,
-            "this is the ROOT of `{}`: give each host its own, or if that one has moved, delete host.json here",
-            state.host
-        );
-        (state.host, state.pins) = ((*name).clone(), Pins::of(head));
+        let mut state = State::admit(root.state()?, name, head, store, *trust)?;
+        state.claim(name, fleet)?;
         root.save(&state)?;
 
         let arch = host.arch.clone().map_or_else(|| Machine::this().arch(&fleet.matches), Ok)?;
@@ -156,26 +161,33 @@ impl Installer<'_> {
         Ok(Outcome::Healthy)
     }
 
-    fn check(&self, current: Option<&Unpacked>, next: &Unpacked) -> Result<Vec<String>> {
-        let read = |unpacked| {
-            disk::read(&self.root.file(unpacked, Manifest::DATABASE), u64::from(u32::MAX))
+    fn check(&mut self, current: Option<&Unpacked>, next: &Unpacked) -> Result<Vec<String>> {
+        let open = |unpacked| {
+            database::Reader::open(disk::read(
+                &self.root.file(unpacked, Manifest::DATABASE),
+                u32::MAX.into(),
+            )?)
         };
         let present = current
             .filter(|current| current.arch == next.arch)
-            .and_then(|current| read(current).ok());
-        let present = present.as_deref().and_then(|bytes| database::Reader::open(bytes).ok());
-        let mut failures = check::failures(
-            present.as_ref(),
-            &database::Reader::open(&read(next)?[..])?,
-            &next.arch,
-            self.offer.name,
-        )?;
-        if failures.len() > MOST_FAILURES {
-            let more = failures.drain(MOST_FAILURES..).count();
-            failures.push(format!("and {more} more"));
+            .and_then(|current| open(current).ok());
+        let subject = Subject {
+            database: &open(next)?,
+            arch: &next.arch,
+            host: self.offer.name,
+            inherited: &|name| std::env::var(name).ok(),
+        };
+        let provided = subject.provided(present.as_ref())?;
+        let failures = provided
+            .iter()
+            .filter(|it| !it.candidates().any(|path| disk::is_program(Path::new(&path))));
+        let failures: Vec<_> = failures.map(Provided::failure).collect();
+        if !failures.is_empty() {
+            return Ok(failures);
         }
-        failures.iter_mut().for_each(|failure| failure.truncate(failure.floor_char_boundary(1000)));
-        Ok(failures)
+        let checks =
+            self.root.parsed_manifest(next).context("the release's manifest is damaged")?.checks;
+        site_checks::failures(&self.root, &checks, &subject, &mut self.notes)
     }
 
     /// Gives the users who ask for a stage its release. The host's own follows `current`.

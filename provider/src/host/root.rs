@@ -5,16 +5,15 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::{
     disk::{self, MIB, Readers},
-    model::{Arch, Digest, HostName, Manifest, StageName, Stored, Time},
-    store::Pins,
+    model::{Arch, Digest, Fleet, Head, HostName, Manifest, Serial, StageName, Stored, Time},
+    store::{Pins, Reader, Signed, Trust},
 };
 
-pub const DEFAULT_ROOT: &str = "/var/lib/softprov";
 pub const RELEASES: &str = "releases";
 pub const STAGES: &str = "stages";
 pub const CURRENT: &str = "current";
@@ -32,12 +31,52 @@ pub struct Root(pub PathBuf);
 pub struct State {
     pub host: HostName,
     pub pins: Pins,
+    /// The trust file that an agent last had. While that stays the same, the pins follow the head.
+    #[serde(default)]
+    pub trust: Option<Digest>,
     /// The folders of the releases that it ran last, newest first.
     pub recent: Vec<String>,
 }
 
 impl Stored for State {
     const WHAT: &'static str = "host's state";
+}
+
+impl State {
+    /// The state after taking `head`, or why it is refused. Without `trust`, the first head is trusted.
+    pub fn admit(
+        before: Option<Self>,
+        name: &HostName,
+        head: &Signed<Head>,
+        store: &Reader,
+        trust: Option<&Trust>,
+    ) -> Result<Self> {
+        let mut state = before.unwrap_or_else(|| Self {
+            host: name.clone(),
+            pins: Pins { serial: Serial::default(), ..Pins::of(head) },
+            trust: None,
+            recent: Vec::new(),
+        });
+        if let Some(trust) = trust.filter(|trust| state.trust != Some(trust.digest())) {
+            (state.pins, state.trust) = (state.pins.with_trust(trust), Some(trust.digest()));
+        }
+        state.pins.admit(head, store, Time::now()).context("the host refuses the head")?;
+        Ok(Self { pins: Pins::of(head), ..state })
+    }
+
+    /// Two hosts in one ROOT would give the users of one the other's stage.
+    pub fn claim(&mut self, name: &HostName, fleet: &Fleet) -> Result<()> {
+        let (other, remedy) = (
+            &self.host,
+            "give each host its own, or if that one has moved, delete its state there",
+        );
+        ensure!(
+            other == name || !fleet.hosts.contains_key(other),
+            "this is the ROOT of `{other}`: {remedy}"
+        );
+        self.host = name.clone();
+        Ok(())
+    }
 }
 
 /// A release as unpacked for one architecture.

@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// Each file by whose mtime the old tools decide to rebuild caches, with the files that it speaks for.
-const TRIGGERS: [(&str, &[&str]); 2] =
+pub const TRIGGERS: [(&str, &[&str]); 2] =
     [("sw.db", &["sw.db", "auto.db"]), ("software-env.db", &["software-env.db"])];
 
 #[derive(Debug, thiserror::Error)]

@@ -26,6 +26,12 @@ impl Machine {
         let files = ["/etc/os-release", "/usr/lib/os-release"];
         let os_release =
             files.iter().find_map(|path| std::fs::read_to_string(path).ok()).unwrap_or_default();
+        let uname = [uname.nodename(), uname.sysname(), uname.machine(), uname.release()];
+        Self::described(uname.map(text), &os_release)
+    }
+
+    /// From what `uname -n`, `-s`, `-m` and `-r` print, and the text of os-release.
+    pub fn described([name, os, machine, release]: [String; 4], os_release: &str) -> Self {
         let field = |name| {
             os_release
                 .lines()
@@ -35,10 +41,10 @@ impl Machine {
         let versioned =
             field("ID=").zip(field("VERSION_ID=")).map(|(id, version)| format!("{id}-{version}"));
         Self {
-            name: text(uname.nodename()),
-            os: text(uname.sysname()),
-            machine: text(uname.machine()),
-            release: text(uname.release()),
+            name,
+            os,
+            machine,
+            release,
             distribution: field("ID=").map(str::to_owned).into_iter().chain(versioned).collect(),
         }
     }

@@ -22,6 +22,13 @@ impl FromStr for Condition {
         let right = right.strip_prefix('=').unwrap_or(right).trim();
         let unquoted =
             ['"', '\''].iter().find_map(|quote| right.strip_prefix(*quote)?.strip_suffix(*quote));
+        if unquoted.is_none() && right.contains(char::is_whitespace) {
+            return Err(Invalid::new(
+                text,
+                "condition",
+                "it compares one name with one value, in quotes if that has blanks",
+            ));
+        }
         let value = unquoted.unwrap_or(right).parse::<Value>()?.without_default();
         Ok(Self { variable, equal: !left.ends_with('!'), value })
     }

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Arch, HostName, Invalid, Span, StageName, Stored, is_default};
+use super::{Arch, HostName, Invalid, PublicKey, Span, StageName, Stored, is_default};
 
 /// The hosts. The head names this by its digest, and so stays small however many there are.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -40,6 +40,9 @@ pub struct Host {
     /// Where softprov is on the host.
     #[serde(default, skip_serializing_if = "is_default")]
     pub binary: Option<String>,
+    /// The keys with which it signs its own reports.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub keys: Vec<PublicKey>,
 }
 
 /// How a release gets to a host.
@@ -48,12 +51,36 @@ pub struct Host {
 pub enum Reach {
     /// Pushed into this ROOT, which if relative starts at the site's folder.
     Dir(String),
+    Ssh(Box<Ssh>),
+    Pull,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Ssh {
+    pub destination: String,
+    pub root: String,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub make_sw_db: Option<String>,
+}
+
+impl Host {
+    pub const DEFAULT_ROOT: &'static str = "/var/lib/softprov";
+
+    pub fn is_pushed(&self) -> bool {
+        self.reach != Reach::Pull
+    }
 }
 
 impl fmt::Display for Reach {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Dir(dir) => write!(f, "dir {dir}"),
+            Self::Ssh(ssh) => {
+                write!(f, "ssh {} into {}", ssh.destination, ssh.root)?;
+                ssh.make_sw_db.iter().try_for_each(|program| write!(f, ", then {program}"))
+            }
+            Self::Pull => f.write_str("pulls"),
         }
     }
 }
@@ -76,6 +103,7 @@ pub struct Gate {
     pub soak: Span,
     pub timeout: Span,
     pub every_arch: bool,
+    pub max_age: Span,
 }
 
 impl Default for Gate {
@@ -86,6 +114,7 @@ impl Default for Gate {
             soak: Span::default(),
             timeout: Span::minutes(15),
             every_arch: true,
+            max_age: Span::minutes(60),
         }
     }
 }
@@ -104,9 +133,9 @@ impl Gate {
 
 impl fmt::Display for Gate {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self { min_healthy, max_failed, soak, timeout, every_arch } = self;
+        let Self { min_healthy, max_failed, soak, timeout, every_arch, max_age } = self;
         write!(f, "minHealthy {min_healthy}, maxFailed {max_failed}, soak {soak}, ")?;
-        write!(f, "timeout {timeout}, everyArch {every_arch}")
+        write!(f, "timeout {timeout}, everyArch {every_arch}, maxAge {max_age}")
     }
 }
 

@@ -1,16 +1,39 @@
 //! The list of a release's files. Its digest is the release's name.
 
-use std::{collections::BTreeMap, fmt, str::FromStr};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+    str::FromStr,
+};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Arch, Digest, Invalid, Stored};
+use super::{Arch, Digest, Invalid, Name, Span, Stored, is_default};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
     pub files: BTreeMap<ReleasePath, Blob>,
     /// For each architecture, a digest of all that logins and checks on it can tell.
     pub architectures: BTreeMap<Arch, Digest>,
+    /// The site's own checks. They belong to the release, so that a new one is tried in beta too.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub checks: BTreeMap<String, Check>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Check {
+    pub run: String,
+    pub timeout: Span,
+    pub keys: Vec<Name>,
+    /// Empty for all.
+    pub architectures: BTreeSet<Arch>,
+}
+
+impl Check {
+    pub fn is_for(&self, arch: &Arch) -> bool {
+        self.architectures.is_empty() || self.architectures.contains(arch)
+    }
 }
 
 impl Stored for Manifest {

@@ -39,7 +39,31 @@ pub enum Outcome {
     Error(String),
 }
 
+/// Cuts messages short, and says how many are left out.
+fn shorten(messages: &mut Vec<String>) {
+    const MOST: usize = 10;
+    if messages.len() > MOST + 1 {
+        let more = messages.drain(MOST..).count();
+        messages.push(format!("and {more} more"));
+    }
+    messages.iter_mut().for_each(|message| {
+        *message = crate::diagnostic::printable(message);
+        message.truncate(message.floor_char_boundary(1000));
+    });
+}
+
 impl Report {
+    /// The report, small enough for a store however much is wrong.
+    pub fn shortened(mut self) -> Self {
+        shorten(&mut self.notes);
+        match &mut self.outcome {
+            Outcome::Healthy => {}
+            Outcome::Failed(failures) => shorten(failures),
+            Outcome::Error(error) => error.truncate(error.floor_char_boundary(2000)),
+        }
+        self
+    }
+
     /// Whether nobody would learn anything from having this report in place of `other`.
     pub fn repeats(&self, other: &Report) -> bool {
         *other == Report { time: other.time, ..self.clone() }

@@ -29,6 +29,10 @@ impl Time {
         UNIX_EPOCH + Duration::from_millis(self.0)
     }
 
+    pub fn unix_seconds(self) -> u64 {
+        self.0 / 1000
+    }
+
     pub fn to_the_second(self) -> String {
         humantime::format_rfc3339_seconds(self.system()).to_string()
     }

@@ -1,38 +1,47 @@
 //! Taking a head to the hosts that do not fetch it themselves.
 
+mod ssh;
+
 use std::path::Path;
 
 use crate::{
     host::{Offer, install},
-    model::{Fleet, Head, HostName, Reach, Report},
+    model::{Fleet, Head, HostName, Reach, Report, Span},
     parallel,
-    store::{Reader, Signed},
+    store::{Fetch, Reader, Signed},
 };
+pub use ssh::receive;
 
-/// Installs mostly wait for a disk, so more of them than cores pay.
-const AT_ONCE: usize = 16;
+#[derive(Debug, Clone, Copy)]
+pub struct Limits {
+    pub at_once: usize,
+    /// For all of one SSH host's install.
+    pub timeout: Span,
+}
 
 pub struct Push<'a> {
     /// The site's folder, where a relative `dir` starts.
     pub site: &'a Path,
     pub head: &'a Signed<Head>,
     pub fleet: &'a Fleet,
-    pub store: &'a Reader<'a>,
+    pub source: &'a dyn Fetch,
+    pub limits: Limits,
 }
 
 impl Push<'_> {
     /// Pushes to each host, and hands its report to `deliver` at once: one slow host holds up no other.
     pub fn to<T: Send>(&self, hosts: &[&HostName], deliver: impl Fn(Report) -> T + Sync) -> Vec<T> {
-        parallel::map(hosts, AT_ONCE, |name| deliver(self.to_one(name)))
-    }
-
-    fn to_one(&self, name: &HostName) -> Report {
-        let Self { head, fleet, store, .. } = *self;
-        let host = &fleet.hosts[name];
-        match &host.reach {
-            Reach::Dir(dir) => {
-                install(&self.site.join(dir), &Offer { head, fleet, name, host, store })
+        let (head, fleet, store) = (self.head, self.fleet, &Reader::new(self.source));
+        let delivered = parallel::map(hosts, self.limits.at_once, |name| {
+            let offer = Offer { head, fleet, name, host: &fleet.hosts[*name], store, trust: None };
+            match &offer.host.reach {
+                Reach::Dir(dir) => Some(deliver(install(&self.site.join(dir), &offer))),
+                Reach::Ssh(ssh) => {
+                    Some(deliver(ssh::push(ssh, &offer, self.source, self.limits.timeout)))
+                }
+                Reach::Pull => None,
             }
-        }
+        });
+        delivered.into_iter().flatten().collect()
     }
 }

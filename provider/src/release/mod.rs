@@ -1,5 +1,7 @@
 //! From a site to the files of its release: the same bytes on every machine.
 
+pub mod search;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::{
@@ -49,7 +51,8 @@ pub fn compile(site: &Site, targets: &BTreeSet<Target>, findings: &mut Findings)
         files.into_iter().map(|(at, bytes)| (path(at), bytes)).collect();
     let manifest = Manifest {
         files: files.iter().map(|(path, bytes)| (path.clone(), Blob::of(bytes))).collect(),
-        architectures: digests_by_architecture(database),
+        architectures: digests_by_architecture(site),
+        checks: site.checks.clone(),
     };
     Release { digest: Digest::of(manifest.to_bytes()), manifest, files }
 }
@@ -71,13 +74,19 @@ fn write_target(database: &Database, target: Target) -> (Vec<(String, String)>, 
 }
 
 /// For each architecture, a digest that changes only with what a login or a check there can tell.
-fn digests_by_architecture(database: &Database) -> BTreeMap<Arch, Digest> {
+fn digests_by_architecture(Site { database, checks, .. }: &Site) -> BTreeMap<Arch, Digest> {
     fn digest(of: impl serde::Serialize) -> [u8; 32] {
         *Digest::of(serde_json::to_vec(&of).expect("the model has text keys")).bytes()
     }
     let rules = &database.rules;
-    let start = digest((&rules.accumulate, rules.keep_inherited)).to_vec();
-    let mut seen: Vec<_> = rules.architectures.iter().map(|arch| (arch, start.clone())).collect();
+    let start = |arch| {
+        let checks = checks
+            .iter()
+            .filter(|(_, check)| check.is_for(arch))
+            .map(|(_, check)| (&check.run, &check.keys));
+        digest((&rules.accumulate, rules.keep_inherited, checks.collect::<Vec<_>>())).to_vec()
+    };
+    let mut seen: Vec<_> = rules.architectures.iter().map(|arch| (arch, start(arch))).collect();
     for (name, entry) in &database.entries {
         let key = match &entry.body {
             Body::Key(key) => key,

@@ -153,6 +153,7 @@ fn is_looser(gate: &Gate, was: &Gate, hosts: usize) -> bool {
     asks_less(hosts)
         || asks_less(hosts.max(100))
         || gate.soak < was.soak
+        || gate.max_age > was.max_age
         || (was.every_arch && !gate.every_arch)
 }
 

@@ -50,8 +50,11 @@ pub struct Verdict {
 pub fn verdict(head: &Head, index: usize, evidence: &Evidence) -> Option<Verdict> {
     let stage = &head.stages[index];
     let mut hosts: BTreeMap<Standing, Vec<&HostName>> = BTreeMap::new();
-    for (name, _) in evidence.fleet.of_stage(&stage.name) {
-        hosts.entry(Standing::of(stage, evidence.reports.get(name))).or_default().push(name);
+    for (name, host) in evidence.fleet.of_stage(&stage.name) {
+        hosts
+            .entry(Standing::of(stage, host, evidence.reports.get(name), evidence.now))
+            .or_default()
+            .push(name);
     }
     let (gate, deployment) = (stage.gate.as_ref()?, stage.deployment.as_ref()?);
     let (answer, why, worth_waiting) =

@@ -6,7 +6,7 @@ mod promote;
 mod rollback;
 mod standing;
 
-use crate::model::{Action, Change, Deployment, Digest, Head, Time};
+use crate::model::{Action, Change, Deployment, Digest, Head, Serial, Time};
 pub use apply::{Desired, apply};
 pub use gate::{Answer, Evidence, Verdict, verdict};
 pub use promote::{frontier, promote};
@@ -80,8 +80,9 @@ fn deploy(next: &mut Head, stage: usize, release: Option<Digest>, restored: bool
 }
 
 /// The same head, signed anew so that it lasts longer.
-pub fn renew(head: &Head, author: &Author) -> Decision {
+pub fn renew(head: &Head, above: Serial, author: &Author) -> Decision {
     let mut next = author.succeed(head, Action::Renew);
+    next.serial = next.serial.max(above.next());
     next.change.summary = format!("lasts until {}", next.expires().to_the_second());
     Decision::Publish(next.into())
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use crate::model::{HostName, Outcome, Report, Stage};
+use crate::model::{Gate, Host, HostName, Outcome, Report, Stage, Time};
 
 /// The latest report of each host, with its signature verified.
 pub type Reports = BTreeMap<HostName, Report>;
@@ -16,7 +16,7 @@ pub enum Standing {
     Failed,
     /// It could not install or check that release.
     Error,
-    /// It has said nothing of that release.
+    /// It has said nothing of that release, or nothing lately.
     Silent,
     /// It runs that release.
     Healthy,
@@ -25,7 +25,13 @@ pub enum Standing {
 }
 
 impl Standing {
-    pub fn of(stage: &Stage, report: Option<&Report>) -> Self {
+    pub const ALL: [Self; 5] = [Self::Failed, Self::Error, Self::Silent, Self::Healthy, Self::Idle];
+
+    pub fn of(stage: &Stage, host: &Host, report: Option<&Report>, now: Time) -> Self {
+        // A pushed host speaks only when spoken to, so its report does not age.
+        let max_age =
+            stage.gate.as_ref().map_or_else(|| Gate::default().max_age, |gate| gate.max_age);
+        let report = report.filter(|report| host.is_pushed() || now.since(report.time) <= max_age);
         let Some(deployment) = &stage.deployment else {
             return match report
                 .filter(|report| report.running.is_some())

@@ -30,7 +30,13 @@ impl Scene {
             let reach = Reach::Dir(host.into());
             fleet.hosts.insert(
                 name(host),
-                Host { stage: name(stage), arch: Some(name(arch)), reach, binary: None },
+                Host {
+                    stage: name(stage),
+                    arch: Some(name(arch)),
+                    reach,
+                    binary: None,
+                    keys: Vec::new(),
+                },
             );
         }
         let stage = |stage, gate| Stage { name: name(stage), opt_in: None, gate, deployment: None };
@@ -93,6 +99,16 @@ fn a_report_from_before_or_of_another_release_counts_for_nothing() {
     scene.report("b", Outcome::Failed(Vec::new())).offered = Some(Digest::of("old"));
     scene.report("c", Outcome::Healthy).running = Some(Digest::of("old"));
     assert!(scene.verdict_at(200).contains("silent: a, b, c"));
+}
+
+#[test]
+fn an_agents_report_grows_stale_and_a_pushed_hosts_does_not() {
+    let mut scene = Scene::new(Gate::default(), &THREE[..2]);
+    scene.fleet.hosts.get_mut("b").unwrap().reach = Reach::Pull;
+    scene.report("a", Outcome::Healthy);
+    scene.report("b", Outcome::Healthy);
+    assert!(scene.verdict_at(3710).starts_with("passed"));
+    assert!(scene.verdict_at(3711).contains("1 of 2 hosts healthy; silent: b"));
 }
 
 #[test]

@@ -58,10 +58,16 @@ pub(super) fn check(check: &mut Check) -> Option<Access> {
     let store =
         store.filter(|store| Path::new(store.text().trim_start_matches("./")) != DEFAULT_STORE);
     if let Some(store) = store {
-        if store.text().is_empty() || store.text().contains("://") {
+        if store
+            .text()
+            .strip_prefix("s3://")
+            .map_or(store.text().is_empty() || store.text().contains("://"), |rest| {
+                !rest.starts_with(char::is_alphanumeric)
+            })
+        {
             check
                 .error(store, format!("`{}` is not a store", store.text()))
-                .help("name a directory");
+                .help("name a directory, or s3://bucket/prefix");
         }
         if root.items(&root.it.signers).next().is_none() {
             let help =

@@ -171,6 +171,13 @@ impl<'a, 'f> Check<'a, 'f> {
         true
     }
 
+    /// The architectures of an optional `a|b`.
+    pub fn architectures(&mut self, word: Option<Word>, known: &BTreeSet<Arch>) -> BTreeSet<Arch> {
+        let names =
+            word.into_iter().flat_map(|word| word.text().split('|').map(move |name| (word, name)));
+        names.filter_map(|(word, name)| self.arch(word, name.trim(), known)).collect()
+    }
+
     /// The architecture that `name`, which is all or part of `word`, refers to.
     pub fn arch(&mut self, word: Word, name: &str, known: &BTreeSet<Arch>) -> Option<Arch> {
         word.it.offset?;

@@ -9,11 +9,12 @@ use softprov_schema as written;
 
 use super::{
     check::{Check, In, Met, Word},
+    known_hosts::KnownHosts,
     stages::Plan,
 };
 use crate::{
     diagnostic::did_you_mean,
-    model::{Arch, Host, HostName, Invalid, Match, Reach, Rules},
+    model::{Arch, Host, HostName, Invalid, Match, Reach, Rules, Ssh},
 };
 
 const MOST_HOSTS: usize = 1_000_000;
@@ -21,6 +22,7 @@ const MOST_HOSTS: usize = 1_000_000;
 pub fn check<'a>(
     check: &mut Check<'a, '_>,
     plan: &Plan,
+    known: &KnownHosts,
     rules: &Rules,
     matches: &BTreeMap<Arch, Match>,
 ) -> BTreeMap<HostName, Host> {
@@ -36,18 +38,35 @@ pub fn check<'a>(
         let arch = arch.and_then(|arch| check.arch(arch, arch.text(), &rules.architectures));
         let binary =
             written.optional(&written.it.binary).and_then(|word| check.absolute_path(word));
+        let listed_key = check.parse(written.optional(&written.it.public_key));
+        let mut is_reported = written.it.public_key.is_some() && listed_key.is_none();
+        check_fields_fit(check, written);
         let groups = groups(check, written, plan);
         let spelled_out = spell_out(word.text(), MOST_HOSTS - hosts.len());
         for name in check.valid(word, spelled_out).unwrap_or_default() {
             let is_new = check.is_new(&mut names, "host", &name, word);
             // One finding stands for the rest of a range.
-            let Some(reach) =
-                is_new.then(|| reach(check, word, written, &name, &mut places)).flatten()
+            let Some(reach) = is_new.then(|| reach(check, written, &name, &mut places)).flatten()
             else {
                 break;
             };
+            let keys = known.keys(&name, listed_key.clone());
+            if reach == Reach::Pull && keys.is_empty() && !std::mem::replace(&mut is_reported, true)
+            {
+                let help =
+                    "give it `publicKey`, list it in `knownHosts`, or push to it by `dir` or `ssh`";
+                check
+                    .warning(
+                        word,
+                        format!("`{name}` pulls and has no key, so no report of it will count"),
+                    )
+                    .help(help);
+            }
             let stage = plan.stage_of(&name, &groups).clone();
-            hosts.insert(name, Host { stage, arch: arch.clone(), reach, binary: binary.clone() });
+            hosts.insert(
+                name,
+                Host { stage, arch: arch.clone(), reach, binary: binary.clone(), keys },
+            );
         }
     }
     hosts
@@ -69,26 +88,78 @@ fn groups<'a>(
     groups().map(Word::text).collect()
 }
 
+fn check_fields_fit<'a>(check: &mut Check<'a, '_>, written: In<'a, written::Host>) {
+    let written::Host { dir, ssh, root, make_sw_db, .. } = written.it;
+    if let Some(word) = written.optional(ssh).filter(|_| dir.is_some()) {
+        check
+            .error(word, "a host has `dir` or `ssh`, not both")
+            .help("for the ROOT of an SSH host, write `root`");
+    }
+    for word in [root, make_sw_db]
+        .into_iter()
+        .filter_map(|field| written.optional(field))
+        .filter(|_| ssh.is_none())
+    {
+        check
+            .error(word, "this is only for a host with `ssh`")
+            .help("an agent takes --root, and a `dir` is a ROOT");
+    }
+}
+
 fn reach<'a>(
     check: &mut Check<'a, '_>,
-    word: Word<'a>,
     written: In<'a, written::Host>,
     name: &HostName,
     places: &mut Met<'a, PathBuf>,
 ) -> Option<Reach> {
-    let Some(dir) = written.optional(&written.it.dir).filter(|dir| !dir.text().is_empty()) else {
-        check.error(word, format!("no release can reach `{name}`")).help("give it a `dir`");
-        return None;
-    };
-    let path = dir.text().replace("{host}", name);
-    let plain = Path::new(&path).components().filter(|part| *part != Component::CurDir).collect();
-    if let Some(first) = places.insert(plain, dir) {
+    let own = |text: &str| text.replace("{host}", name);
+    let (word, field, place, reach) =
+        match (written.optional(&written.it.dir), written.optional(&written.it.ssh)) {
+            (Some(dir), _) => {
+                let path = Some(own(dir.text())).filter(|path| !path.is_empty());
+                let path = check
+                    .valid(dir, path.ok_or_else(|| Invalid::new("", "directory", "name one")))?;
+                (dir, "`dir`", path.clone(), Reach::Dir(path))
+            }
+            (None, Some(ssh)) => {
+                let destination = own(ssh.text());
+                let is_plain = destination.starts_with(char::is_alphanumeric)
+                    || destination.starts_with(['_', '[']);
+                let is_plain = is_plain
+                    && destination.chars().all(|c| c.is_alphanumeric() || "@._-:/[]%+".contains(c));
+                let rule =
+                    "write host, user@host or ssh://user@host:port; options go in ~/.ssh/config";
+                check.valid(
+                    ssh,
+                    is_plain
+                        .then_some(())
+                        .ok_or_else(|| Invalid::new(&destination, "SSH destination", rule)),
+                )?;
+                let mut path = |field| {
+                    written
+                        .optional(field)
+                        .map(|word| check.absolute_path(word))
+                        .map_or(Some(None), |path| path.map(Some))
+                };
+                let (root, make_sw_db) = (path(&written.it.root)?, path(&written.it.make_sw_db)?);
+                let root = own(root.as_deref().unwrap_or(Host::DEFAULT_ROOT));
+                (
+                    ssh,
+                    "`ssh` and `root`",
+                    format!("{destination}:{root}"),
+                    Reach::Ssh(Ssh { destination, root, make_sw_db }.into()),
+                )
+            }
+            (None, None) => return Some(Reach::Pull),
+        };
+    let plain = Path::new(&place).components().filter(|part| *part != Component::CurDir).collect();
+    if let Some(first) = places.insert(plain, word) {
         let first = check.place(first);
-        let finding = check.error(dir, format!("`{name}` has the same `dir` as another host"));
-        finding.first(first).help("give each host its own, as with {host} in the path");
+        let finding = check.error(word, format!("`{name}` has the same {field} as another host"));
+        finding.first(first).help("give each host its own, as with {host} in it");
         return None;
     }
-    Some(Reach::Dir(path))
+    Some(reach)
 }
 
 /// The names that a pattern stands for, if there are no more than `room`.

@@ -98,13 +98,7 @@ fn when<'a>(
         pointer,
     };
     let section = section(check, written.to(&()), &fields, key, links);
-    let names = written
-        .optional(arch)
-        .into_iter()
-        .flat_map(|word| word.text().split('|').map(move |name| (word, name)));
-    let architectures = names
-        .filter_map(|(word, name)| check.arch(word, name.trim(), &rules.architectures))
-        .collect();
+    let architectures = check.architectures(written.optional(arch), &rules.architectures);
     if r#if.is_none() {
         check
             .error(links.owner(), "a `when` section of this key has no `if`")

@@ -2,11 +2,13 @@
 
 mod access;
 mod check;
+mod checks;
 mod entries;
 mod files;
 mod hosts;
 pub mod import;
 mod key;
+mod known_hosts;
 mod links;
 pub mod scan;
 mod settings;
@@ -14,7 +16,7 @@ mod stages;
 pub mod starter;
 
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     path::Path,
 };
 
@@ -22,7 +24,7 @@ use anyhow::Result;
 
 use crate::{
     diagnostic::{Findings, Place, Source},
-    model::{Arch, Database, Fleet, Name, Span, Stage, Target},
+    model::{Arch, Check, Database, Fleet, Name, Span, Stage, Target},
 };
 pub use access::Access;
 pub use files::{AUTO_FILE, NewFile, ROOT_FILE};
@@ -32,6 +34,7 @@ pub struct Site {
     pub head_lifetime: Span,
     pub targets: BTreeSet<Target>,
     pub database: Database,
+    pub checks: BTreeMap<String, Check>,
     pub fleet: Fleet,
     /// None of them has a release.
     pub stages: Vec<Stage>,
@@ -54,7 +57,9 @@ impl Site {
         let settings = settings::check(&mut check);
         let (database, definitions) = entries::check(&mut check, settings.rules);
         let plan = stages::check(&mut check);
-        let hosts = hosts::check(&mut check, &plan, &database.rules, &settings.matches);
+        let checks = checks::check(&mut check, &database);
+        let known = known_hosts::KnownHosts::read(&mut check, dir);
+        let hosts = hosts::check(&mut check, &plan, &known, &database.rules, &settings.matches);
         let fleet = Fleet { matches: settings.matches, legacy_hook: settings.legacy_hook, hosts };
         plan.warn_of_gates_that_cannot_pass(&mut check, &fleet);
         let stages = plan.into_stages();
@@ -64,6 +69,7 @@ impl Site {
             head_lifetime: settings.head_lifetime,
             targets: settings.targets,
             database,
+            checks,
             fleet,
             stages,
             sources: files.read.into_iter().map(|file| file.source).collect(),

@@ -28,13 +28,14 @@ pub fn scan(
     );
     let mut scanner = Scanner { database: Database::default(), findings };
     let folders = scanner.folders(&tree);
-    ensure!(!folders.is_empty(), "the tree {} is empty: is it mounted?", tree.display());
+    let mut has_packages = false;
     for folder in folders {
         let path = tree.join(&folder);
         let collections =
             scanner.folders(&path).into_iter().map(|name| path.join(name).join("packages"));
         let collections: Vec<_> =
             collections.filter(|packages| scanner.is_folder(packages)).collect();
+        has_packages |= !collections.is_empty();
         match folder.parse().ok().filter(&wanted) {
             Some(arch) => {
                 collections.iter().for_each(|packages| scanner.collection(&arch, packages))
@@ -43,6 +44,11 @@ pub fn scan(
             None => scanner.leave_out(&path, "the site has no such architecture"),
         }
     }
+    ensure!(
+        has_packages,
+        "{} has no ARCH/COLLECTION/packages: is it the tree's top, and is it mounted?",
+        tree.display()
+    );
     Ok(scanner.database)
 }
 
@@ -189,16 +195,34 @@ fn assignment(line: &str) -> Result<(VarName, Value), Invalid> {
     let assignment = line.strip_prefix("export ").unwrap_or(line).split_once('=');
     let (name, value) =
         assignment.ok_or_else(|| Invalid::new(line, "assignment", "write NAME=value"))?;
-    Ok((
-        VarName::assignable(name.trim())?,
-        unquoted(value.trim()).parse::<Value>()?.without_default(),
-    ))
+    let value = if value.trim_start().starts_with(['"', '\'']) {
+        value
+    } else {
+        value.split(" #").next().unwrap_or(value)
+    };
+    let value = value.split("; export ").next().unwrap_or(value).trim();
+    let value = if value.starts_with('\'') {
+        Value::text(unquoted(value))
+    } else {
+        unquoted(value).parse::<Value>()?.without_default()
+    };
+    Ok((VarName::assignable(name.trim())?, value))
 }
 
 /// The `ONELINER` line, or else the first.
-fn description(pkginfo: &str) -> String {
+fn description<'a>(pkginfo: &'a str) -> String {
     let mut lines = pkginfo.lines().map(str::trim).filter(|line| !line.is_empty());
-    let oneliner = lines.clone().find_map(|line| line.strip_prefix("ONELINER"));
-    let oneliner = oneliner.map(|rest| unquoted(rest.trim_start_matches([' ', '\t', ':', '='])));
-    oneliner.or_else(|| lines.next()).unwrap_or_default().trim().to_owned()
+    const AFTER_LABEL: [char; 4] = [' ', '\t', ':', '='];
+    let labelled =
+        |line: &'a str| line.strip_prefix("ONELINER").filter(|rest| rest.starts_with(AFTER_LABEL));
+    let oneliner = lines
+        .clone()
+        .filter_map(labelled)
+        .map(|rest| unquoted(rest.trim_start_matches(AFTER_LABEL)))
+        .find(|text| !text.is_empty());
+    oneliner
+        .or_else(|| lines.find(|line| labelled(line).is_none()))
+        .unwrap_or_default()
+        .trim()
+        .to_owned()
 }

@@ -1,56 +1,92 @@
 //! A store's objects as files in a directory.
 
-use std::path::PathBuf;
+use std::{
+    fs::File,
+    os::unix::fs::MetadataExt,
+    path::PathBuf,
+    time::{Duration, SystemTime},
+};
 
 use anyhow::Result;
 
-use super::Fetch;
+use super::{
+    BLOBS, HEAD, REPORTS,
+    objects::{Fetch, Listed, Objects, Wanted},
+};
 use crate::disk::{self, MIB, Readers};
 
-pub struct Directory(PathBuf);
+pub struct Directory(pub PathBuf);
 
 impl Directory {
-    pub fn at(path: PathBuf) -> Self {
-        Self(path)
-    }
-
-    pub fn put(&self, name: &str, bytes: &[u8]) -> Result<()> {
-        let (path, _lock) = self.lock_for(name)?;
-        disk::replace(&path, bytes, Readers::Usual)
-    }
-
-    /// Writes if `wanted` says so of what is there, with no other writer in between.
-    pub fn put_if(
-        &self,
-        name: &str,
-        bytes: &[u8],
-        wanted: impl Fn(Option<&[u8]>) -> bool,
-    ) -> Result<bool> {
-        let (path, _lock) = self.lock_for(name)?;
-        let wanted = wanted(disk::read_if_present(&path, 64 * MIB)?.as_deref());
-        if wanted {
-            disk::replace(&path, bytes, Readers::Usual)?;
-        }
-        Ok(wanted)
-    }
-
-    /// Removes what killed writers left.
-    pub fn sweep(&self) -> Result<()> {
-        let _lock = disk::lock(&self.0)?;
-        ["", "blobs", super::REPORTS]
-            .iter()
-            .try_for_each(|folder| disk::sweep(&self.0.join(folder)))
-    }
-
-    fn lock_for(&self, name: &str) -> Result<(PathBuf, std::fs::File)> {
+    fn lock_for(&self, name: &str) -> Result<(PathBuf, File)> {
         let path = self.0.join(name);
         disk::create_dir(path.parent().unwrap_or(&self.0))?;
         Ok((path, disk::lock(&self.0)?))
+    }
+
+    fn put_head(&self, bytes: &[u8]) -> Result<()> {
+        let path = self.0.join(HEAD);
+        let before = path.metadata().and_then(|head| head.modified());
+        [REPORTS, BLOBS, ""].iter().try_for_each(|folder| disk::sweep(&self.0.join(folder)))?;
+        // A static web server makes the ETag of the size and the mtime in seconds, so that must differ.
+        let mtime = before.map_or(SystemTime::now(), |before| {
+            SystemTime::now().max(before + Duration::from_secs(1))
+        });
+        disk::replace_dated(&path, bytes, Readers::Usual, mtime)
     }
 }
 
 impl Fetch for Directory {
     fn fetch(&self, name: &str, limit: u64) -> Result<Option<Vec<u8>>> {
         disk::read_if_present(&self.0.join(name), limit)
+    }
+}
+
+impl Objects for Directory {
+    fn exists(&self, name: &str) -> Result<bool> {
+        Ok(self.0.join(name).try_exists()?)
+    }
+
+    fn put(&self, name: &str, bytes: &[u8]) -> Result<()> {
+        let (path, _lock) = self.lock_for(name)?;
+        disk::replace(&path, bytes, Readers::Usual)
+    }
+
+    fn put_if(&self, name: &str, bytes: &[u8], wanted: Wanted) -> Result<bool> {
+        let read = || disk::read_if_present(&self.0.join(name), 64 * MIB);
+        // Judging a report takes longer than writing it, so that is done outside the lock if it can be.
+        let seen = read()?;
+        let was_wanted = wanted(seen.as_deref());
+        let (path, _lock) = self.lock_for(name)?;
+        let found = read()?;
+        match if found == seen { was_wanted } else { wanted(found.as_deref()) } {
+            false => Ok(false),
+            true if name == HEAD => self.put_head(bytes).map(|()| true),
+            // A report that a crash loses is silence, until the host sends the next.
+            true => disk::replace_unsynced(&path, bytes).map(|()| true),
+        }
+    }
+
+    fn list(&self, folder: &str) -> Result<Vec<Listed>> {
+        let folder = self.0.join(folder);
+        let listed = |name: String| {
+            let file = folder.join(&name).metadata().ok()?;
+            let version =
+                format!("{} {} {}.{}", file.ino(), file.len(), file.ctime(), file.ctime_nsec());
+            Some(Listed { name, modified: file.modified().ok()?.into(), version })
+        };
+        Ok(disk::list(&folder)?
+            .into_iter()
+            .filter(|name| !name.starts_with('.'))
+            .filter_map(listed)
+            .collect())
+    }
+
+    fn delete(&self, name: &str) -> Result<()> {
+        disk::remove(&self.0.join(name))
+    }
+
+    fn at_once(&self) -> usize {
+        std::thread::available_parallelism().map_or(1, usize::from)
     }
 }

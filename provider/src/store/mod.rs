@@ -1,46 +1,70 @@
 //! Where releases, the head, its history and reports are kept, and how they are signed.
 
 mod directory;
+mod gc;
+mod objects;
 mod reader;
+mod s3;
 mod signed;
 mod survey;
 mod trust;
 
-use std::{io::Write, path::PathBuf};
+use std::{io::Write, path::Path};
 
 use anyhow::{Result, bail};
 use flate2::{Compression, write::GzEncoder};
 
-use crate::{
-    model::{Digest, Head, HostName, Report},
-    rollout::Reports,
-};
-use directory::Directory;
-pub use reader::{Fetch, Reader};
+use crate::model::{Digest, Head, Report};
+pub use objects::Fetch;
+use objects::Objects;
+pub use reader::{LARGEST_HEAD, Reader};
 pub use signed::{Signed, SigningKey};
 pub use survey::{HostState, Status, Survey};
-pub use trust::Pins;
+pub use trust::{Pins, Trust};
 
-const HEAD: &str = "head";
-const REPORTS: &str = "reports";
-const LARGEST_REPORT: u64 = 64 * 1024;
+pub const HEAD: &str = "head";
+pub const REPORTS: &str = "reports";
+const BLOBS: &str = "blobs";
+pub const LARGEST_REPORT: u64 = 64 * 1024;
 
-fn blob_name(digest: Digest) -> String {
-    format!("blobs/{digest}.gz")
+pub fn blob_name(digest: Digest) -> String {
+    format!("{BLOBS}/{digest}.gz")
+}
+
+/// The digest of the blob with this name in a store.
+pub fn blob_named(name: &str) -> Option<Digest> {
+    name.strip_prefix(BLOBS)?.strip_prefix('/')?.strip_suffix(".gz")?.parse().ok()
+}
+
+/// Every HTTPS client in this process uses ring. It must be said before the first is made.
+#[allow(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but cross-builds with only a C compiler"
+)]
+pub fn choose_tls() {
+    let _ = rustls::crypto::ring::default_provider().install_default();
 }
 
 pub struct Store {
-    objects: Directory,
+    objects: Box<dyn Objects>,
 }
 
 impl Store {
-    /// Touches nothing: a store comes to be with its first write.
-    pub fn at(path: PathBuf) -> Self {
-        Self { objects: Directory::at(path) }
+    /// `s3://bucket/prefix`, or a path from `base`. It touches nothing: a store comes to be with its first write.
+    pub fn at(location: &str, base: &Path) -> Result<Self> {
+        let objects: Box<dyn Objects> = match location.strip_prefix("s3://") {
+            Some(rest) => Box::new(s3::S3::at(rest)?),
+            None => Box::new(directory::Directory(base.join(location))),
+        };
+        Ok(Self { objects })
     }
 
     pub fn reader(&self) -> Reader<'_> {
-        Reader::new(&self.objects)
+        Reader::new(self.source())
+    }
+
+    pub fn source(&self) -> &dyn Fetch {
+        &*self.objects
     }
 
     /// Writes nothing if the blob is there and whole.
@@ -54,6 +78,18 @@ impl Store {
         Ok(digest)
     }
 
+    pub fn has_blob(&self, digest: Digest) -> Result<bool> {
+        self.objects.exists(&blob_name(digest))
+    }
+
+    pub fn has_release(&self, release: Digest) -> Result<bool> {
+        if !self.has_blob(release)? {
+            return Ok(false);
+        }
+        let manifest = self.reader().manifest(Some(release))?;
+        manifest.files.values().try_fold(true, |all, blob| Ok(all && self.has_blob(blob.digest)?))
+    }
+
     /// Makes `next` the head, unless another writer has replaced `present` since it was read.
     pub fn publish(
         &self,
@@ -64,7 +100,7 @@ impl Store {
         next.parent = present.map(|present| self.put_blob(&present.bytes)).transpose()?;
         let next = key.sign(next)?;
         let expected = present.map(|present| &present.bytes[..]);
-        if !self.objects.put_if(HEAD, &next.bytes, |found| found == expected)? {
+        if !self.objects.put_if(HEAD, &next.bytes, &|found| found == expected)? {
             let winner = self.reader().head().ok().flatten();
             let winner =
                 winner.map(|head| format!(": {} made serial {}", head.change.who, head.serial));
@@ -73,37 +109,28 @@ impl Store {
                 winner.unwrap_or_default()
             );
         }
-        // The head is published whether or not this works.
-        let _ = self.objects.sweep();
         Ok(next)
     }
 
-    /// Keeps a report, unless the one there is as good: valid, and later or the same.
-    pub fn put_report(
-        &self,
-        report: &Signed<Report>,
-        is_valid: impl Fn(&Signed<Report>) -> bool,
-    ) -> Result<()> {
-        let is_as_good = |found: Signed<Report>| {
-            is_valid(&found) && (found.serial > report.serial || report.repeats(&found))
-        };
-        let is_news = |found: Option<&[u8]>| {
-            !found.and_then(|bytes| Signed::open(bytes.into()).ok()).is_some_and(is_as_good)
-        };
-        self.objects.put_if(&format!("{REPORTS}/{}", report.host), &report.bytes, is_news).map(drop)
+    /// The heads from `newest` back. Each names its parent by digest, so one signature covers them all.
+    pub fn history(&self, newest: &Head) -> impl Iterator<Item = Result<Head>> {
+        std::iter::successors(Some(Ok(newest.clone())), |head: &Result<Head>| {
+            let parent = self.reader().parent(head.as_ref().ok()?);
+            parent.map(|parent| parent.map(|parent| parent.record)).transpose()
+        })
     }
 
-    /// The reports that `is_valid` accepts. Any other counts for nothing, like one never made.
-    pub fn reports<'a>(
+    /// Keeps a report, unless the one there is valid and `is_as_good`. Answers whether it is there now.
+    fn put_report(
         &self,
-        hosts: impl Iterator<Item = &'a HostName>,
-        is_valid: impl Fn(&Signed<Report>) -> bool,
-    ) -> Reports {
-        let report = |host: &HostName| {
-            let bytes = self.objects.fetch(&format!("{REPORTS}/{host}"), LARGEST_REPORT).ok()??;
-            let report = Signed::<Report>::open(bytes).ok()?;
-            (report.host == *host && is_valid(&report)).then(|| (host.clone(), report.record))
+        report: &Signed<Report>,
+        is_as_good: impl Fn(&Signed<Report>) -> bool,
+    ) -> Result<bool> {
+        let is_news = |found: Option<&[u8]>| {
+            !found
+                .and_then(|bytes| Signed::open(bytes.into()).ok())
+                .is_some_and(|found| is_as_good(&found))
         };
-        hosts.filter_map(report).collect()
+        self.objects.put_if(&format!("{REPORTS}/{}", report.host), &report.bytes, &is_news)
     }
 }

@@ -8,21 +8,16 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use flate2::read::GzDecoder;
 
-use super::{HEAD, Signed, blob_name};
+use super::{Fetch, HEAD, Signed, blob_name};
 use crate::{
     disk::{self, MIB},
     formats::database,
     model::{Database, Digest, Fleet, Head, Manifest, Stored},
 };
 
-const LARGEST_HEAD: u64 = 4 * MIB;
+pub const LARGEST_HEAD: u64 = 4 * MIB;
 /// For a release's manifest, and for the list of hosts, which for a million takes about 200 MiB.
 const LARGEST_RECORD: u64 = 512 * MIB;
-
-pub trait Fetch: Sync {
-    /// An object's bytes, or None if the store has no such object. Past `limit` it is an error.
-    fn fetch(&self, name: &str, limit: u64) -> Result<Option<Vec<u8>>>;
-}
 
 /// Fetches each blob once, however many hosts it is for.
 pub struct Reader<'a> {

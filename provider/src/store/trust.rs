@@ -4,7 +4,10 @@ use anyhow::{Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::{Reader, Signed};
-use crate::model::{Digest, Head, PublicKey, Serial, SiteName, Time};
+use crate::{
+    diagnostic::{Findings, Source},
+    model::{Digest, Head, PublicKey, Serial, SiteName, Time},
+};
 
 /// What a host remembers of the last head that it took.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -15,7 +18,68 @@ pub struct Pins {
     pub signers: Vec<PublicKey>,
 }
 
+/// What a host that pulls is told to trust: lines as `softprov trust` prints them.
+#[derive(Debug)]
+pub struct Trust {
+    pub signers: Vec<PublicKey>,
+    pub site: Option<SiteName>,
+}
+
+impl Trust {
+    const SITE: &'static str = "site=";
+
+    pub fn parse(source: &Source, findings: &mut Findings) -> Self {
+        let mut trust = Self { signers: Vec::new(), site: None };
+        for line in source
+            .text
+            .lines()
+            .map(str::trim)
+            .filter(|line| !line.is_empty() && !line.starts_with('#'))
+        {
+            let words: Vec<_> = line.split_whitespace().collect();
+            match words[..words.len().min(2)].join(" ").parse::<PublicKey>() {
+                Ok(key) => trust.signers.push(key),
+                Err(_) => {
+                    _ = findings
+                        .error("this is no ed25519 public key")
+                        .at(source.place(source.offset_of(line), 1))
+                        .help("write the file with `softprov trust`")
+                }
+            }
+            trust.site = words
+                .iter()
+                .find_map(|word| word.strip_prefix(Self::SITE)?.parse().ok())
+                .or(trust.site);
+        }
+        if trust.signers.is_empty() && !findings.has_errors() {
+            findings
+                .error(format!("{} lists no key", source.name))
+                .help("write it with `softprov trust`");
+        }
+        trust
+    }
+
+    pub fn digest(&self) -> Digest {
+        Digest::of(self.to_string())
+    }
+}
+
+impl std::fmt::Display for Trust {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        let site =
+            self.site.as_ref().map(|site| format!(" {}{site}", Self::SITE)).unwrap_or_default();
+        self.signers.iter().try_for_each(|key| writeln!(f, "{key}{site}"))
+    }
+}
+
 impl Pins {
+    /// The pins of a host that has been given a new trust file. The serial that it has seen stays.
+    pub fn with_trust(&self, trust: &Trust) -> Self {
+        let site = trust.site.as_ref().unwrap_or(&self.site).clone();
+        let serial = if site == self.site { self.serial } else { Serial::default() };
+        Self { site, serial, head: trust.digest(), signers: trust.signers.clone() }
+    }
+
     pub fn of(head: &Signed<Head>) -> Self {
         Self {
             site: head.site.clone(),

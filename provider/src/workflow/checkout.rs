@@ -10,7 +10,7 @@ use crate::{
     disk::{self, MIB, Readers},
     model::{Digest, Head, PublicKey, SiteName, Stored},
     site::{Access, ROOT_FILE},
-    store::{Signed, SigningKey, Store, Survey},
+    store::{Signed, SigningKey, Store, Survey, Trust},
 };
 
 const PRIVATE: &str = ".softprov";
@@ -43,7 +43,7 @@ fn memory(dir: &Path) -> Option<Memory> {
 
 impl Checkout {
     pub fn new(dir: &Path, access: Access) -> Result<Self> {
-        Ok(Self { dir: dir.to_owned(), store: Store::at(dir.join(access.store())), access })
+        Ok(Self { dir: dir.to_owned(), store: Store::at(access.store(), dir)?, access })
     }
 
     /// For commands that act on the head, whatever state the working tree is in.
@@ -103,7 +103,9 @@ impl Checkout {
     }
 
     pub fn survey(&self) -> Result<Survey> {
-        Ok(Survey::new(&self.store, self.published_head()?)?.with_reports(&self.store))
+        let head = self.published_head()?;
+        let mut survey = Survey::new(&self.store, head.clone())?;
+        survey.update(&self.store, head).map(|()| survey)
     }
 
     /// The key at hand, if hosts would trust it. One is made only for an empty default store.
@@ -126,12 +128,15 @@ impl Checkout {
     }
 
     /// The keys that hosts must trust.
-    pub fn trusted_keys(&self) -> Result<Vec<PublicKey>> {
-        match self.head()? {
-            Some(head) => Ok(head.record.signers),
-            None if self.access.signers.is_empty() => Ok(vec![self.signing_key(None)?.public()]),
-            None => Ok(self.access.signers.clone()),
-        }
+    pub fn trust(&self) -> Result<Trust> {
+        let (site, signers) = match self.head()? {
+            Some(head) => (head.record.site, head.record.signers),
+            None if self.access.signers.is_empty() => {
+                (self.access.name.clone(), vec![self.signing_key(None)?.public()])
+            }
+            None => (self.access.name.clone(), self.access.signers.clone()),
+        };
+        Ok(Trust { signers, site: Some(site) })
     }
 
     pub fn publish(

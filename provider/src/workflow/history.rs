@@ -1,4 +1,4 @@
-//! The chain of heads, from the newest back.
+//! What the chain of heads says of earlier changes.
 
 use std::collections::BTreeSet;
 
@@ -10,20 +10,12 @@ use crate::{
     model::{Action, Digest, Head, Stage},
 };
 
-/// Each head names its parent by digest, so the newest one's signature covers them all.
-pub fn heads(checkout: &Checkout, newest: &Head) -> impl Iterator<Item = Result<Head>> {
-    std::iter::successors(Some(Ok(newest.clone())), |head: &Result<Head>| {
-        let parent = checkout.store.reader().parent(head.as_ref().ok()?);
-        parent.map(|parent| parent.map(|parent| parent.record)).transpose()
-    })
-}
-
 /// Whether no release has moved since the last rollback.
 pub fn last_move_was_a_rollback(checkout: &Checkout, newest: &Head) -> bool {
     let deployed = |head: &Head| {
         head.stages.iter().filter_map(|s| s.deployment.as_ref()).any(|d| d.serial == head.serial)
     };
-    let mut heads = heads(checkout, newest).map_while(Result::ok);
+    let mut heads = checkout.store.history(newest).map_while(Result::ok);
     let last_move = heads.find(|head| head.change.action == Action::Rollback || deployed(head));
     last_move.is_some_and(|head| head.change.action == Action::Rollback)
 }
@@ -38,8 +30,12 @@ pub fn release_named(checkout: &Checkout, newest: &Head, typed: &str) -> Result<
             .filter(|release| typed.len() >= SHORTEST && release.to_string().starts_with(typed))
             .collect()
     };
-    let found =
-        heads(checkout, newest).map_while(Result::ok).map(fitting).find(|found| !found.is_empty());
+    let found = checkout
+        .store
+        .history(newest)
+        .map_while(Result::ok)
+        .map(fitting)
+        .find(|found| !found.is_empty());
     match Vec::from_iter(found.unwrap_or_default())[..] {
         [release] => Ok(release),
         [] => bail!(

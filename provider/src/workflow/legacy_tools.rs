@@ -15,8 +15,9 @@ use crate::{
         legacy::{self, Expressible, Omission, sw},
         text,
     },
-    host::{self, Machine, Root, login::Profile},
-    model::{Arch, Database, Entry, Manifest, Name, Origin, StageName},
+    host::{Machine, Root, login::Profile},
+    model::{Arch, Database, Host, Manifest, Origin, StageName},
+    release::search::{Listed, Search},
     site::{self, ROOT_FILE, Site},
 };
 
@@ -46,7 +47,7 @@ impl Folder {
             Some(host) => host,
             None if dir.join(ROOT_FILE).exists() => Self::Site,
             None if is_plain() => Self::Plain,
-            None => host(Root(host::DEFAULT_ROOT.into()))?.unwrap_or(Self::Nothing),
+            None => host(Root(Host::DEFAULT_ROOT.into()))?.unwrap_or(Self::Nothing),
         })
     }
 }
@@ -93,16 +94,6 @@ fn read_legacy_files(dir: &Path, findings: &mut Findings) -> Result<Database> {
     Ok(legacy::merge(files, findings).database())
 }
 
-#[derive(Serialize)]
-pub struct Listed {
-    pub name: Name,
-    pub description: String,
-    pub beta: bool,
-    pub available: bool,
-    pub deprecated: Option<String>,
-    pub pointer: Option<Name>,
-}
-
 impl Keys {
     pub fn open(dir: &Path, stage: Option<&StageName>, arch: Option<Arch>) -> Result<Self> {
         let read = |path: PathBuf| disk::read(&path, u32::MAX.into());
@@ -127,53 +118,8 @@ impl Keys {
         Ok(Self { database: Reader::open(bytes)?, arch: arch.map_or(own_arch, Ok)? })
     }
 
-    /// The entries whose name or description has the text; failing that, those that it matches as
-    /// a regular expression. So `c++` finds what it says, and `^gcc` too.
     pub fn search(&self, expression: &str, hidden_too: bool) -> Result<Vec<Listed>> {
-        let text = expression.to_lowercase();
-        let found = self.list(&text, |name, entry| {
-            let has_it = name.to_lowercase().contains(&text)
-                || entry.description.to_lowercase().contains(&text);
-            has_it && (hidden_too || !entry.hidden)
-        })?;
-        let is_pattern = found.is_empty() && expression.contains(|c| "^$.*?[|(\\".contains(c));
-        match is_pattern
-            .then(|| regex_lite::RegexBuilder::new(expression).case_insensitive(true).build().ok())
-            .flatten()
-        {
-            Some(regex) => self.list("", |name, entry| {
-                (hidden_too || !entry.hidden)
-                    && (regex.is_match(name) || regex.is_match(&entry.description))
-            }),
-            None => Ok(found),
-        }
-    }
-
-    /// Entries that lack `text` are passed over unparsed.
-    fn list(&self, text: &str, wanted: impl Fn(&Name, &Entry) -> bool) -> Result<Vec<Listed>> {
-        let (mut found, mut buffer) = (Vec::new(), String::new());
-        self.database.each_record(|record| {
-            if !record.may_have(text, &mut buffer) {
-                return Ok(());
-            }
-            let (name, entry) = record.parse()?;
-            if wanted(&name, &entry) {
-                let available = entry.key().is_none_or(|key| key.is_available(&self.arch));
-                let pointer = entry.key().and_then(|key| key.pointer_on(&self.arch)).cloned();
-                let Entry { description, origin, deprecated, .. } = entry;
-                found.push(Listed {
-                    name,
-                    description,
-                    beta: origin == Origin::Beta,
-                    available,
-                    deprecated,
-                    pointer,
-                });
-            }
-            Ok(())
-        })?;
-        found.sort_by(|a, b| (a.name.is_macro(), &a.name).cmp(&(b.name.is_macro(), &b.name)));
-        Ok(found)
+        Search { database: &self.database, arch: Some(&self.arch), hidden_too }.find(expression)
     }
 
     /// Writes `.software-cache.sh` and `.csh` in `home`, which the old tools' login scripts source.

@@ -12,4 +12,4 @@ pub mod review;
 
 pub use author::Terms;
 pub use checkout::Checkout;
-pub use operation::{Operation, Step};
+pub use operation::{Operation, Progress, Step};

@@ -21,14 +21,18 @@ hosts:
   late: { arch: sun4, dir: late }
 ";
 
-pub struct Scratch(tempfile::TempDir);
+pub struct Scratch {
+    dir: tempfile::TempDir,
+    /// Further variables for softprov.
+    pub variables: BTreeMap<&'static str, String>,
+}
 
 /// Each file's bytes and mtime.
 pub type Snapshot = BTreeMap<PathBuf, (Vec<u8>, SystemTime)>;
 
 impl Scratch {
     pub fn new() -> Self {
-        Self(tempfile::tempdir().unwrap())
+        Self { dir: tempfile::tempdir().unwrap(), variables: BTreeMap::new() }
     }
 
     /// [`SITE`], whose `@default` is `tool` in its first version.
@@ -83,7 +87,7 @@ impl Scratch {
     }
 
     pub fn path(&self, path: impl AsRef<Path>) -> PathBuf {
-        self.0.path().join(path)
+        self.dir.path().join(path)
     }
 
     pub fn write(&self, path: impl AsRef<Path>, bytes: impl AsRef<[u8]>) {
@@ -152,7 +156,7 @@ impl Scratch {
     /// `softprov` with these blank-separated arguments.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = self.program(binary());
-        command.args(arguments.split_whitespace());
+        command.args(arguments.split_whitespace()).envs(&self.variables);
         command
     }
 

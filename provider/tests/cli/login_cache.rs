@@ -234,3 +234,18 @@ fn without_a_file_nothing_changes_and_no_process_starts() {
         assert_eq!(before, after);
     }
 }
+
+#[test]
+fn running_the_hook_again_keeps_what_the_user_put_between_its_directories() {
+    let site = Scratch::with_user(KEYS, "a tool");
+    for shell in SHELLS.iter().flat_map(|shell| [shell; 2]) {
+        let commands = shell.export("PATH", "/a:/mine:/tool-1/bin")
+            + &shell.export("CC", "mine")
+            + &shell.hook(&site, "late");
+        assert_has(
+            *shell,
+            &shell.login(&site, &commands, &[]),
+            "PATH=/a:/mine:/tool-1/bin\nCC=mine",
+        );
+    }
+}

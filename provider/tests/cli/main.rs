@@ -1,12 +1,15 @@
 //! The real binary in a scratch folder, used as a person would.
 
 mod harness;
+mod servers;
 mod shells;
 
+mod agent;
 mod build;
 mod corpus;
 mod diff;
 mod env;
+mod fleet;
 mod import;
 mod legacy_tools;
 mod limits;
@@ -18,9 +21,13 @@ mod promise_3_gates;
 mod promise_4_trust;
 mod promise_5_logins_never_fail;
 mod promise_6_text_stays_text;
+mod promise_7_site_checks;
 mod relations;
 mod rollback;
 mod rollout;
 mod scan;
+mod serve;
 mod soft;
+mod ssh;
+mod stores;
 mod validate;

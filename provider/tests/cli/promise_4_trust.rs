@@ -72,7 +72,7 @@ fn signers_are_rotated_by_an_apply_that_an_old_one_signs_even_past_a_host_that_w
     fs::remove_dir_all(site.path("late")).unwrap();
     site.copy("late-before", "late");
     site.run_signing("new", "rollout").exits(0);
-    assert_eq!(site.ok("trust").stdout.trim(), new);
+    assert_eq!(site.ok("trust").stdout.trim(), format!("{new} site=test"));
 }
 
 #[test]

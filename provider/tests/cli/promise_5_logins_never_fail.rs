@@ -149,3 +149,34 @@ fn root_neither_runs_nor_writes_what_is_someone_elses() {
     }
     every_shell_gets(&site, "PATH=/theirs");
 }
+
+#[test]
+fn a_read_only_variable_is_passed_over_and_the_rest_applies() {
+    let site = Scratch::with_user("", "tool A=1 TMOUT=0 Z=1");
+    for shell in SHELLS.into_iter().filter(|shell| shell.family == "sh") {
+        for commands in ["", "", "resoft"] {
+            let script = format!(
+                "export TMOUT=900; readonly TMOUT\n{}{commands}",
+                shell.hook(&site, "late")
+            );
+            assert_has(
+                shell,
+                &shell.variables(&site, &script, &[]),
+                "PATH=/tool-1/bin\nA=1\nTMOUT=900\nZ=1",
+            );
+        }
+    }
+}
+
+#[test]
+fn zsh_may_pose_as_another_shell() {
+    let (site, zsh) = (Scratch::with_user("", "tool"), SHELLS[2]);
+    site.write("profile", zsh.hook(&site, "late"));
+    for other in ["sh", "sh", "ksh"] {
+        assert_has(
+            zsh,
+            &zsh.variables(&site, &format!("emulate {other} -c '. ./profile'"), &[]),
+            "PATH=/tool-1/bin",
+        );
+    }
+}

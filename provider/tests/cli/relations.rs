@@ -34,6 +34,9 @@ fn relations_decide_which_keys_apply() {
         ("sun4", "pvm mpi", "/pvm", "`mpi` is left out: it conflicts with `pvm`"),
         ("sun4", "mpi pvm", "/mpi:/13", "`pvm` is left out"),
         ("sun4", "pvm\n@remove pvm MPI\n@all", "/pvm:/sun", ""),
+        ("sun4", "tool\nif A != b and C != d then pvm", "/tool-1/bin", "not a valid condition"),
+        ("sun4", "if A = b then\ntool", "/tool-1/bin", "guards nothing"),
+        ("sun4", "if ARCH = sun4 then tool else pvm", "/tool-1/bin", "there is no `else`"),
         ("sun4", "@remove gcc-13\nmpi", "/mpi", "`mpi` requires `gcc-13`, which was removed"),
         (
             "sun4",

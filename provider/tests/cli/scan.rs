@@ -65,7 +65,7 @@ fn faults_in_the_tree_are_warnings_and_a_missing_tree_leaves_the_file_alone() {
     ran.says("an earlier collection").says("vax is left out").says("admin/env:2:1").says("1 key");
     let before = site.read("auto.yaml");
     site.run("scan missing").exits(2);
-    std::fs::create_dir(site.path("unmounted")).unwrap();
+    std::fs::create_dir_all(site.path("unmounted/sun4")).unwrap();
     site.run("scan unmounted").exits(2).says("is it mounted?");
     assert_eq!(site.read("auto.yaml"), before);
     site.ok("validate");

@@ -67,6 +67,12 @@ fn the_users_edits_stay_and_what_was_there_comes_back() {
         &[("CC", "theirs"), ("LIBS", "/old")],
         "PATH=/mine:/tool-1/bin:/last\nCC=theirs\nLIBS=/old",
     );
+    after(
+        Some("tool"),
+        "export PATH=/a:$PATH\nsoft add a\nsoft delete a",
+        &[],
+        "PATH=/a:/tool-1/bin",
+    );
     after(Some("a tool"), "export CC=mine\nsoft append sgi\nsoft delete a", &[], "CC=mine");
 }
 
@@ -121,6 +127,7 @@ fn save_edits_the_file_and_keeps_its_comments() {
         "PATH=/both:/b",
     );
     assert_eq!(site.read("home/.software"), "# Mine\n@remove a\n@ab # both\nsgi\n");
+    after(Some("tool"), "soft delete --save tool\nresoft", &[], "PATH=/tool-1/bin");
     let site = after(None, "soft add --save a\nresoft", &[], "PATH=/a:/both:/tool-1/bin");
     assert_eq!(site.read("home/.software"), "a\n@default\n");
 }

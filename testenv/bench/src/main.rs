@@ -1,15 +1,19 @@
 //! Runs the benchmarks named, or all, and prints a Markdown table of ratios. `testenv/benchmark` starts it.
 
+mod agents;
 mod login;
 mod measure;
 mod peers;
+mod push;
+mod simulated;
 mod site;
 
 use anyhow::{Result, ensure};
 
 type Benchmark = fn() -> Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 1] = [("login", login::run)];
+const BENCHMARKS: [(&str, Benchmark); 3] =
+    [("login", login::run), ("push", push::run), ("agents", agents::run)];
 
 fn main() -> Result<()> {
     let named: Vec<String> = std::env::args().skip(1).collect();

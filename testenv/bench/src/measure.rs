@@ -84,6 +84,11 @@ pub fn report(what: &str, ours: Duration, (against, theirs): (&str, Duration), t
     println!("| {what} | {ours:.2?} | {against}, {theirs:.2?} | {ratio} | {target} |");
 }
 
-pub fn verdict(met: bool, target: &str) -> String {
+/// A figure that is held against a limit, and has no peer.
+pub fn report_figure(what: &str, figure: &str, met: bool, target: &str) {
+    println!("| {what} | {figure} | | | {} |", verdict(met, target));
+}
+
+fn verdict(met: bool, target: &str) -> String {
     format!("{target}: {}", if met { "met" } else { "MISSED" })
 }

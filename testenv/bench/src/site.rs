@@ -67,3 +67,10 @@ setenv PKG{n}_HOME /soft/{name}\nsetenv PKG{n}_VERSION 1.0\n"
         write(&dir.join(format!("tcl/{}", module(n))), tcl)
     })
 }
+
+pub fn change_one_key(dir: &Path, version: usize) -> Result<()> {
+    write(
+        &dir.join("keys/changing.yaml"),
+        format!("keys:\n  changing: {{ path: [/soft/changing/{version}/bin] }}\n"),
+    )
+}

@@ -65,6 +65,11 @@ pub trait Syntax {
 
     fn unexport(&self, name: &str) -> String;
 
+    /// A statement that may fail, as for a read-only variable, without a word or a stop.
+    fn if_allowed(&self, statement: String) -> String {
+        statement
+    }
+
     /// Sets a variable of the shell's own.
     fn assign(&self, name: &str, word: &str) -> String;
 

@@ -29,6 +29,13 @@ impl Syntax for Sh {
         format!("unset {name}\n")
     }
 
+    fn if_allowed(&self, statement: String) -> String {
+        format!(
+            "\"${{_softprov_dot:-command}}\" eval {} 2>/dev/null || :\n",
+            self.quote(statement.trim_end_matches('\n'))
+        )
+    }
+
     fn assign(&self, name: &str, word: &str) -> String {
         format!("{name}={word}\n")
     }

@@ -77,10 +77,43 @@ impl<'a> Reader<'a, '_> {
                         break;
                     }
                 },
+                "else" if self.file.statements.len() > start => {
+                    self.warn(
+                        word,
+                        Invalid {
+                            problem: "there is no `else`".into(),
+                            rule: "write a second `if`, with !=".into(),
+                        },
+                    );
+                    break;
+                }
                 REMOVE => removing = true,
                 _ if removing => self.add(word, Name::typed(word).map(Statement::Remove)),
-                _ => self.add(word, statement(word)),
+                _ => {
+                    if ["=~", ":~", "=\"", "='"]
+                        .iter()
+                        .any(|shell_syntax| word.contains(shell_syntax))
+                    {
+                        self.warn(
+                            word,
+                            Invalid {
+                                problem: "`~` and quotes are plain text here".into(),
+                                rule: "write $HOME, and no quotes".into(),
+                            },
+                        );
+                    }
+                    self.add(word, statement(word));
+                }
             }
+        }
+        if let Some(then) = line.split_whitespace().last().filter(|last| *last == "then") {
+            self.warn(
+                then,
+                Invalid {
+                    problem: "this `if` guards nothing".into(),
+                    rule: "it reaches only to the end of its line".into(),
+                },
+            );
         }
         for (following, statement) in self.file.statements[start..].iter_mut().rev().enumerate() {
             if let Statement::If(_, length) = statement {

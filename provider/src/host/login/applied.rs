@@ -129,29 +129,32 @@ impl<'a> Application<'a> {
     /// For a cache. They set `_softprov_done` unless softprov must decide.
     pub fn once(&self) -> String {
         let (shell, syntax) = (self.shell, self.shell.syntax());
-        let [id, path, set_path, go] = [ID, "PATH", SET_PATH, "_softprov_done"]
-            .map(|name| Value::reference(VarName::own(name)));
+        let [id, path, set_path, go] =
+            [ID, "PATH", SET_PATH, "_softprov_go"].map(|name| Value::reference(VarName::own(name)));
         let equal = |value, text: &str| syntax.equal(&shell.word(value), &syntax.quote(text));
-        let done = |how| syntax.assign("_softprov_done", how);
-        // In a nested login shell, a startup file has often reset PATH.
-        let if_reset =
-            if self.environment.reads_what_it_sets() { String::new() } else { done("apply") };
-        let again = syntax.choose(
-            &[(syntax.contains(&shell.word(&path), &shell.word(&set_path)), done("already"))],
-            &if_reset,
-        );
+        let (go_on, done) =
+            (syntax.assign("_softprov_go", "yes"), syntax.assign("_softprov_done", "yes"));
+        let has = |part: &Value| syntax.contains(&shell.word(&path), &shell.word(part));
+        // In a nested login shell a startup file has often reset PATH. The loss of a directory
+        // shows that; any other change is for softprov to judge.
+        let ours = self
+            .environment
+            .variables
+            .iter()
+            .filter(|(name, _)| &**name == "PATH")
+            .flat_map(|(_, path)| path.values());
+        let telling = ours.filter_map(Value::literal).max_by_key(|directory| directory.len());
+        let if_reset = telling
+            .filter(|_| !self.environment.reads_what_it_sets())
+            .map(|it| syntax.choose(&[(has(&Value::text(it)), String::new())], &go_on));
+        let again = syntax.choose(&[(has(&set_path), done.clone())], &if_reset.unwrap_or_default());
         let branches = [
-            (equal(&id, ""), self.note_before(|_, _| true) + &done("apply")),
+            (equal(&id, ""), self.note_before(|_, _| true) + &go_on),
             (equal(&id, &self.id), again),
         ];
-        let apply = syntax.choose(&[(equal(&go, "apply"), self.statements.clone())], "");
-        [
-            shell.prepare([&id, &path, &set_path]),
-            syntax.choose(&branches, ""),
-            shell.prepare([&go]),
-            apply,
-        ]
-        .concat()
+        let apply = syntax.choose(&[(equal(&go, "yes"), self.statements.clone() + &done)], "");
+        let start = syntax.assign("_softprov_go", "no") + &shell.prepare([&id, &path, &set_path]);
+        [start, syntax.choose(&branches, ""), shell.prepare([&go]), apply].concat()
     }
 
     /// If all is literal: a word that is empty at a fresh login which inherits none of the plain
@@ -297,8 +300,7 @@ fn merge(now: &str, given: &str, ours: &str, separator: char, keep_removals: boo
         }
     }
     merged.extend(ours[placed..].iter().copied().chain(waiting));
-    let mut met = HashSet::new();
-    merged.retain(|element| met.insert(*element));
+    // A directory that is both stays twice, so that the user's is still there when ours goes.
     merged.join(&separator.to_string())
 }
 
@@ -312,7 +314,7 @@ mod tests {
             merge("/front:/a:/middle:/b:/c:/back", "/a:/b:/c", "/new:/a:/c", ':', false),
             "/front:/new:/a:/middle:/c:/back"
         );
-        assert_eq!(merge("/c:/a:/b:/c", "/a:/b:/c", "/a:/c", ':', false), "/c:/a");
+        assert_eq!(merge("/c:/a:/b:/c", "/a:/b:/c", "/a:/c", ':', false), "/c:/a:/c");
         assert_eq!(merge("/a:/mine", "/a", "", ':', false), "/mine");
     }
 

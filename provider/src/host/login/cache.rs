@@ -17,14 +17,16 @@ use super::{Profile, home};
 use crate::{
     disk,
     environment::Shell,
-    host::root::STAMPS,
+    host::root::{Root, STAMPS},
     model::{Digest, StageName},
 };
 
 const FOLDER: &str = ".software-cache.d";
 /// Part of the name, so that softprovs which write different caches can share a home.
 const FORMAT: u32 = 1;
-const BACKDATED: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
+/// A file under ROOT that is dated to 2020. A cache that is not older has been written to.
+const LANDMARK: &str = "login/long-ago";
 /// A shell compares this much quickly. A longer file is not cached.
 const LONGEST_TEXT: usize = 64 * 1024;
 
@@ -33,8 +35,18 @@ pub fn path_before_stage(profile: &Profile) -> String {
     format!("{FOLDER}/v{FORMAT},{},{},", profile.site, profile.arch)
 }
 
+pub fn write_landmark(root: &Root) -> Result<()> {
+    let (path, date) = (root.join(LANDMARK), SystemTime::UNIX_EPOCH + 50 * YEAR);
+    if mtime(&path) == Some(date) {
+        Ok(())
+    } else {
+        disk::replace_dated(&path, b"", disk::Readers::Everyone, date)
+    }
+}
+
 pub struct Cache {
     path: PathBuf,
+    landmark: Option<SystemTime>,
 }
 
 /// What a cache was made from.
@@ -133,20 +145,29 @@ end
 }
 
 impl Cache {
-    pub fn at(home: &Path, profile: &Profile, stage: &StageName, shell: Shell) -> Self {
-        Self { path: home.join(format!("{}{stage}.{shell}", path_before_stage(profile))) }
+    pub fn at(
+        root: &Root,
+        home: &Path,
+        profile: &Profile,
+        stage: &StageName,
+        shell: Shell,
+    ) -> Self {
+        Self {
+            path: home.join(format!("{}{stage}.{shell}", path_before_stage(profile))),
+            landmark: mtime(&root.join(LANDMARK)),
+        }
     }
 
-    /// Whether the hook at `hook` would take this for an undamaged cache that holds `script`.
-    pub fn holds(&self, script: &str, hook: &Path) -> bool {
+    /// Whether the hook would take this for an undamaged cache that holds `script`.
+    pub fn holds(&self, script: &str) -> bool {
         let is_sound = |found: fs::Metadata| {
-            found.is_file() && home::is_mine(&found) && found.modified().ok() < mtime(hook)
+            found.is_file() && home::is_mine(&found) && found.modified().ok() < self.landmark
         };
         self.path.metadata().is_ok_and(is_sound) && disk::holds(&self.path, script.as_bytes())
     }
 
     /// Replaces the cache in one step. It is not synced: a cache lost in a crash is made again.
-    pub fn write(&self, script: &str, hook: &Path) -> Result<()> {
+    pub fn write(&self, script: &str) -> Result<()> {
         // Writing past this limit would not fail, but kill the process.
         let allowed = rustix::process::getrlimit(rustix::process::Resource::Fsize).current;
         ensure!(allowed.is_none_or(|allowed| script.len() as u64 <= allowed), "it is too long");
@@ -155,11 +176,13 @@ impl Cache {
         ensure!(home::is_mine(&folder.metadata()?), "it is someone else's");
         let mut file = tempfile::Builder::new().prefix(".unfinished-").tempfile_in(folder)?;
         file.write_all(script.as_bytes())?;
-        let now = SystemTime::now();
-        let before_hook = mtime(hook).and_then(|hook| hook.checked_sub(Duration::from_secs(2)));
+        let (now, latest) = (
+            SystemTime::now(),
+            self.landmark.and_then(|date| date.checked_sub(Duration::from_secs(2))),
+        );
         File::set_modified(
             file.as_file(),
-            now.checked_sub(BACKDATED).unwrap_or(now).min(before_hook.unwrap_or(now)),
+            now.checked_sub(30 * YEAR).unwrap_or(now).min(latest.unwrap_or(now)),
         )?;
         file.persist(&self.path)?;
         Ok(())

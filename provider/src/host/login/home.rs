@@ -72,6 +72,11 @@ impl Home {
             "{} is not yours",
             path.display()
         );
+        ensure!(
+            before.as_ref().is_none_or(|file| !file.permissions().readonly()),
+            "{} is read-only",
+            path.display()
+        );
         let readers = if before.is_some() { disk::Readers::Owner } else { disk::Readers::Usual };
         disk::replace(&path, text.as_bytes(), readers)?;
         Ok(before.map_or(Ok(()), |before| std::fs::set_permissions(&path, before.permissions()))?)

@@ -86,6 +86,7 @@ impl Hooks<'_> {
         disk::create_public_dir(&root.join(FOLDER))?;
         disk::sweep(&root.join(FOLDER))?;
         disk::update(&root.join(PROFILE), &self.profile.to_bytes(), Readers::Everyone)?;
+        cache::write_landmark(root)?;
         SCRIPTS.iter().try_for_each(|(path, shell, template)| {
             let script = self.render(*shell, template, &absolute, &binary);
             disk::update(&root.join(path), script.as_bytes(), Readers::Everyone)

@@ -75,6 +75,18 @@ impl Session {
         Ok(Answer { script, notices })
     }
 
+    /// For a shell in which the script of a login has stopped at a read-only variable.
+    pub fn log_in_carefully(&self) -> Result<Answer> {
+        Ok(Answer {
+            script: self.transition(
+                Some(&self.resolve(&self.edits)?),
+                &self.edits,
+                Occasion::Login,
+            ),
+            notices: Vec::new(),
+        })
+    }
+
     /// For a shell to which nothing was applied. Like a cache, it leaves references and conditions to
     /// the shell, which csh can do only in a file.
     fn first_script(&self, decisions: &Decisions<Application>) -> String {
@@ -107,17 +119,12 @@ impl Session {
             _ => None,
         };
         let body = Body { statements, shortcut };
-        let cache = Cache::at(&self.home.path, &self.profile, &self.stage, shell);
-        let hook = self.root.join(format!("software-env.{shell}"));
+        let cache = Cache::at(&self.root, &self.home.path, &self.profile, &self.stage, shell);
         let script = inputs.guard(shell, warnings_seen, &body);
         let is_good = || {
-            cache.holds(&script, &hook)
-                || (!warnings_seen && cache.holds(&inputs.guard(shell, true, &body), &hook))
+            cache.holds(&script)
+                || (!warnings_seen && cache.holds(&inputs.guard(shell, true, &body)))
         };
-        if !force && is_good() {
-            Some(false)
-        } else {
-            cache.write(&script, &hook).ok().map(|()| true)
-        }
+        if !force && is_good() { Some(false) } else { cache.write(&script).ok().map(|()| true) }
     }
 }

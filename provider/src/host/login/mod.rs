@@ -218,6 +218,15 @@ impl Session {
         Ok(resolved)
     }
 
+    /// What to say if the file or the release no longer gives what this shell has.
+    pub fn staleness(&self) -> Result<Option<String>> {
+        let now = applied::id_of(&self.resolve(&self.edits)?.environment, &self.edits.to_string());
+        let is_stale = self.applied.id.as_ref().map_or(self.has_file(), |id| *id != now);
+        Ok(is_stale.then(|| {
+            format!("~/{} gives something else now than this shell got from it", home::FILE)
+        }))
+    }
+
     fn evaluate(&self, resolved: &Resolved) -> Variables {
         resolved.environment.evaluate(|name| self.inherited(name))
     }
@@ -252,8 +261,8 @@ impl Session {
             self.applied.change_to(next, current, |name| rules.separator(name), occasion);
         changes.push((VarName::own(applied::EDITS), Some(edits).filter(|edits| !edits.is_empty())));
         let statement = |(name, value): &(VarName, Option<String>)| match value {
-            Some(value) => syntax.export(name, &syntax.quote(value)),
-            None => syntax.unexport(name),
+            Some(value) => syntax.if_allowed(syntax.export(name, &syntax.quote(value))),
+            None => syntax.if_allowed(syntax.unexport(name)),
         };
         // csh gets this as one line, and has `_softprov_newline` already.
         let end = if self.shell == Shell::Csh { ";\n" } else { "\n" };

@@ -33,7 +33,8 @@ impl Session {
         } else {
             self.edits.clone()
         };
-        let mut notices = Vec::new();
+        let mut notices =
+            Vec::from_iter(self.staleness()?.map(|stale| stale + ", and that is applied too"));
         for name in &names {
             edits.added.retain(|added| added != name);
             edits.appended.retain(|appended| appended != name);
@@ -45,6 +46,12 @@ impl Session {
                 edits.deleted.extend(Some(name).filter(|_| is_active).cloned());
             } else {
                 edits.deleted.retain(|deleted| !brought.via.contains_key(deleted));
+                let stays = change == Change::Append
+                    && before.selection.via.contains_key(name)
+                    && !self.edits.added.contains(name);
+                notices.extend(
+                    stays.then(|| format!("`{name}` is active already, and keeps its place")),
+                );
                 let is_useless = brought.contributions.is_empty();
                 notices.extend(is_useless.then(|| {
                     format!("`{name}` gives nothing on this host ({})", self.profile.arch)
@@ -58,6 +65,18 @@ impl Session {
         }
 
         let after = self.resolve(&edits)?;
+        for (_, notice) in &after.selection.notices {
+            let is_refused = |left_out| {
+                change != Change::Delete
+                    && names.contains(left_out)
+                    && !after.selection.via.contains_key(left_out)
+            };
+            if let Notice::Conflict { left_out, active } = notice
+                && is_refused(left_out)
+            {
+                bail!("`{left_out}` conflicts with `{active}`: delete that first");
+            }
+        }
         let is_news =
             |notice: &&Notice| before.selection.notices.iter().all(|(_, old)| old != *notice);
         notices.extend(
@@ -149,7 +168,8 @@ impl Session {
                 Change::Delete | Change::Purge => Edit::Unname(name),
             };
             text = user_file::edit(&text, &edit);
-            if change == Change::Delete && self.select_text(&text)?.via.contains_key(name) {
+            let left = self.select_text(&text)?;
+            if change == Change::Delete && !left.fell_back && left.via.contains_key(name) {
                 text = user_file::edit(&text, &Edit::Remove(name));
             }
         }
@@ -158,10 +178,12 @@ impl Session {
         }
         ensure!(text.len() as u64 <= user_file::LARGEST, "~/{} would be too long", home::FILE);
         self.home.save(&text)?;
-        let caveat = if self.select_text(&text)?.fell_back {
-            ", which names nothing now: your next login gets @default"
-        } else {
-            ""
+        let caveat = match self.select_text(&text)? {
+            left if left.fell_back => ", which names nothing now: your next login gets @default",
+            left if change == Change::Purge && !left.keys.is_empty() => {
+                ", but for the keys under an `if`"
+            }
+            _ => "",
         };
         Ok(format!("saved ~/{}{caveat}", home::FILE))
     }

@@ -105,7 +105,8 @@ impl Tracer<'_> {
     }
 
     fn command(&self, name: &str) -> Vec<Source> {
-        let path = self.session.process.variables.get("PATH").filter(|_| !name.contains('/'));
+        let (path, name) =
+            (self.session.process.variables.get("PATH"), name.rsplit('/').next().unwrap_or(name));
         let directories = path.into_iter().flat_map(|path| path.split(':'));
         let having =
             directories.filter(|directory| disk::is_program(&Path::new(directory).join(name)));

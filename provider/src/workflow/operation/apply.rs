@@ -7,6 +7,7 @@ use crate::{
     diagnostic::listed,
     diff,
     model::{Head, Stored},
+    parallel,
     release::Release,
     rollout::{self, Decision, Desired},
     site::Site,
@@ -39,15 +40,20 @@ impl Operation<'_> {
 
         // Everything that a head names is in the store before the head is.
         let records = [release.manifest.to_bytes(), site.fleet.to_bytes()];
-        release
-            .files
-            .values()
-            .chain(&records)
-            .try_for_each(|bytes| store.put_blob(bytes).map(drop))?;
+        let blobs: Vec<_> = release.files.values().chain(&records).collect();
+        let digests = parallel::map(&blobs, 4, |bytes| store.put_blob(bytes))
+            .into_iter()
+            .collect::<Result<Vec<_>>>()?;
         if let (Decision::Publish(next), Some(present)) = (&mut decision, &present) {
             next.change.summary.extend(self.changed_names(present, next, site));
         }
         let Settled { head, mut moved } = self.carry_out(present, decision, &key)?;
+        // A gc may have taken one that was there already.
+        for (bytes, digest) in blobs.into_iter().zip(digests) {
+            if !store.has_blob(digest)? {
+                store.put_blob(bytes)?;
+            }
+        }
 
         // Run again after a failure, it still answers for the stages that the release is trying.
         let trying = head.stages.iter().filter(|s| {

@@ -4,7 +4,10 @@ mod apply;
 mod promote;
 mod rollback;
 
-use std::collections::BTreeSet;
+use std::{
+    collections::BTreeSet,
+    sync::atomic::{AtomicUsize, Ordering},
+};
 
 use anyhow::Result;
 use serde::Serialize;
@@ -12,7 +15,7 @@ use serde::Serialize;
 use super::{Checkout, Terms, author::author};
 use crate::{
     model::{Change, Digest, Head, HostName, Serial, StageName, Time},
-    push::Push,
+    push::{Limits, Push},
     rollout::{self, Author, Decision, Verdict},
     store::{HostState, Signed, SigningKey, Survey},
 };
@@ -37,17 +40,28 @@ pub enum Step {
     Hosts {
         hosts: Vec<HostState>,
     },
+    Progress(Progress),
     Gate(Verdict),
     Stopped {
         why: String,
     },
 }
 
+/// How far something is that takes a while. The next step of another kind ends it.
+#[derive(Debug, Serialize)]
+pub struct Progress {
+    pub doing: &'static str,
+    pub done: usize,
+    pub total: usize,
+    pub why: String,
+}
+
 /// Each of its commands answers whether it got all the way.
 pub struct Operation<'a> {
     checkout: &'a Checkout,
     author: Author,
-    tell: &'a mut dyn FnMut(Step),
+    limits: Limits,
+    tell: &'a (dyn Fn(Step) + Sync),
 }
 
 /// The head after a decision, and the stages to which it gave another release.
@@ -57,15 +71,20 @@ struct Settled {
 }
 
 impl<'a> Operation<'a> {
-    pub fn new(checkout: &'a Checkout, terms: Terms, tell: &'a mut dyn FnMut(Step)) -> Self {
-        Self { checkout, author: author(&checkout.dir, terms), tell }
+    pub fn new(
+        checkout: &'a Checkout,
+        terms: Terms,
+        limits: Limits,
+        tell: &'a (dyn Fn(Step) + Sync),
+    ) -> Self {
+        Self { checkout, author: author(&checkout.dir, terms), limits, tell }
     }
 
     fn author(&self) -> Author {
         Author { time: Time::now(), ..self.author.clone() }
     }
 
-    fn stop(&mut self, why: String) -> Result<bool> {
+    fn stop(&self, why: String) -> Result<bool> {
         (self.tell)(Step::Stopped { why });
         Ok(false)
     }
@@ -94,25 +113,37 @@ impl<'a> Operation<'a> {
     /// Pushes to the hosts that `wanted` picks, and files their reports under the pusher's signature.
     fn push_to(
         &self,
-        mut survey: Survey,
+        survey: &mut Survey,
         key: &SigningKey,
         wanted: impl Fn(&HostName) -> bool,
-    ) -> Result<Survey> {
-        let store = &self.checkout.store;
+    ) -> Result<()> {
+        let (store, Survey { head, fleet, .. }) = (&self.checkout.store, &*survey);
         let push = Push {
             site: &self.checkout.dir,
-            head: &survey.head,
-            fleet: &survey.fleet,
-            store: &store.reader(),
+            head,
+            fleet,
+            source: store.source(),
+            limits: self.limits,
         };
-        let hosts: Vec<_> = survey.fleet.hosts.keys().filter(|name| wanted(name)).collect();
+        let hosts = fleet.hosts.iter().filter(|(name, host)| host.is_pushed() && wanted(name));
+        let (hosts, done) = (hosts.map(|(name, _)| name).collect::<Vec<_>>(), AtomicUsize::new(0));
+        let progress = |done| {
+            (self.tell)(Step::Progress(Progress {
+                doing: "pushing",
+                done,
+                total: hosts.len(),
+                why: String::new(),
+            }))
+        };
+        hosts.first().inspect(|_| progress(0));
         let filed = push.to(&hosts, |report| {
             let report = key.sign(report)?;
-            store.put_report(&report, |found| survey.is_valid(found))?;
+            progress(done.fetch_add(1, Ordering::Relaxed) + 1);
+            survey.file_pushed(store, &report)?;
             Ok((report.host.clone(), report.record))
         });
         survey.reports.extend(filed.into_iter().collect::<Result<Vec<_>>>()?);
-        Ok(survey)
+        Ok(())
     }
 
     /// Pushes to every host, since each holds every stage's release. Only those that `counts` decide the answer.
@@ -122,14 +153,20 @@ impl<'a> Operation<'a> {
         key: &SigningKey,
         counts: impl Fn(&HostState) -> bool,
     ) -> Result<bool> {
-        let survey = self.push_to(Survey::new(&self.checkout.store, head)?, key, |_| true)?;
-        let worth_telling = |host: &HostState| counts(host) || !host.messages.is_empty();
-        let hosts: Vec<_> = survey.hosts().filter(worth_telling).collect();
+        let mut survey = Survey::new(&self.checkout.store, head)?;
+        self.push_to(&mut survey, key, |_| true)?;
+        let worth_telling =
+            |host: &HostState| host.pushed && (counts(host) || !host.messages.is_empty());
+        let hosts: Vec<_> = survey.hosts(Time::now()).filter(worth_telling).collect();
         let converged = hosts.iter().all(|host| host.state.is_converged() || !counts(host));
+        self.show(hosts);
+        Ok(converged)
+    }
+
+    fn show(&self, hosts: Vec<HostState>) {
         if !hosts.is_empty() {
             (self.tell)(Step::Hosts { hosts });
         }
-        Ok(converged)
     }
 
     /// Decides on the present head, publishes, and pushes.
@@ -145,9 +182,9 @@ impl<'a> Operation<'a> {
         self.push_all(head, &key, |_| true)
     }
 
-    pub fn renew(&mut self) -> Result<bool> {
+    pub fn renew(&mut self, above: Serial) -> Result<bool> {
         let head = self.checkout.published_head()?;
-        let decision = rollout::renew(&head, &self.author());
+        let decision = rollout::renew(&head, above, &self.author());
         self.change_head(head, decision)
     }
 }

@@ -1,15 +1,18 @@
-//! Moving a release on, and waiting for the gate to allow it.
+//! Moving a release on, and waiting for the gate or the hosts.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::BTreeSet,
+    time::{Duration, Instant},
+};
 
 use anyhow::Result;
 
-use super::{Operation, Step};
+use super::{Operation, Progress, Step};
 use crate::{
     diagnostic::listed,
-    model::{Digest, Time},
+    model::{Digest, Gate, Span, Time},
     rollout::{self, Answer, Standing, Verdict},
-    store::Survey,
+    store::{HostState, Survey},
     workflow::history,
 };
 
@@ -24,129 +27,207 @@ enum Attempt {
     Stopped,
 }
 
+enum Waited {
+    Done,
+    TimedOut,
+    /// Someone else changed the stage.
+    Overtaken,
+}
+
+fn hosts_of(survey: &Survey, stage: usize) -> impl Iterator<Item = HostState> {
+    survey.hosts(Time::now()).filter(move |host| host.stage == survey.head.stages[stage].name)
+}
+
 impl Operation<'_> {
     pub fn promote(&mut self, named: Option<&str>, wait: bool) -> Result<bool> {
-        let survey = self.checkout.survey()?;
+        let mut survey = self.checkout.survey()?;
         let named = named
             .map(|name| history::release_named(self.checkout, &survey.head, name))
             .transpose()?;
         let Some(stage) = rollout::frontier(&survey.head, named) else {
-            let last = &survey.head.last_stage().name;
-            if let Some(named) =
-                named.filter(|named| survey.head.last_stage().release() != Some(*named))
-            {
+            let last = survey.head.last_stage();
+            if let Some(named) = named.filter(|named| last.release() != Some(*named)) {
                 let fate =
                     if survey.head.rejected.contains(&named) { "rolled back" } else { "replaced" };
                 return self.stop(format!("release {} was {fate}", named.short()));
             }
-            (self.tell)(Step::Unchanged { why: format!("no release is on its way to {last}") });
-            return Ok(true);
+            (self.tell)(Step::Unchanged {
+                why: format!("no release is on its way to {}", last.name),
+            });
+            // Run again after an interruption, it goes on waiting for the hosts.
+            return last
+                .release()
+                .filter(|_| wait)
+                .map_or(Ok(true), |release| self.conclude(&mut survey, release));
         };
-        Ok(matches!(self.attempt(survey, stage, wait)?, Attempt::Moved { converged: true }))
+        let (release, is_last) =
+            (survey.head.stages[stage].release(), stage + 2 == survey.head.stages.len());
+        match (self.attempt(&mut survey, stage, wait)?, release) {
+            (Attempt::Moved { .. }, Some(release)) if wait && is_last => {
+                self.conclude(&mut survey, release)
+            }
+            (attempt, _) => Ok(matches!(attempt, Attempt::Moved { converged: true })),
+        }
     }
 
     pub(super) fn promote_to_the_end(&mut self, release: Digest) -> Result<bool> {
-        loop {
-            let survey = self.checkout.survey()?;
-            let Some(stage) = rollout::frontier(&survey.head, Some(release)) else {
-                return self.conclude(&survey, release);
-            };
-            match self.attempt(survey, stage, true)? {
-                Attempt::Moved { .. } => {}
+        let mut survey = self.checkout.survey()?;
+        while let Some(stage) = rollout::frontier(&survey.head, Some(release)) {
+            match self.attempt(&mut survey, stage, true)? {
+                Attempt::Moved { .. } => self.look_again(&mut survey)?,
                 Attempt::GateFailed => return self.take_off(Some(release), None).map(|_| false),
                 Attempt::Stopped => return Ok(false),
             }
         }
+        self.conclude(&mut survey, release)
     }
 
-    fn conclude(&mut self, survey: &Survey, release: Digest) -> Result<bool> {
-        let last = survey.head.last_stage();
-        if last.release() != Some(release) {
+    fn look_again(&self, survey: &mut Survey) -> Result<()> {
+        survey.update(&self.checkout.store, self.checkout.published_head()?)
+    }
+
+    /// Looks at a stage until `waiting_for` has nothing more to say of it.
+    fn wait(
+        &self,
+        survey: &mut Survey,
+        stage: usize,
+        patience: Span,
+        waiting_for: impl Fn(&Survey) -> Result<Option<String>>,
+    ) -> Result<Waited> {
+        let (started, mut pushed) = (Instant::now(), Instant::now());
+        let (watched, stages) = (survey.head.stages[stage].clone(), survey.head.stages.len());
+        while let Some(why) = waiting_for(survey)? {
+            if started.elapsed() >= patience.duration() {
+                return Ok(Waited::TimedOut);
+            }
+            let hosts: Vec<_> = hosts_of(survey, stage).collect();
+            let done = hosts.iter().filter(|host| host.state.is_converged()).count();
+            (self.tell)(Step::Progress(Progress {
+                doing: "waiting",
+                done,
+                total: hosts.len(),
+                why: format!("{}: {why}", watched.name),
+            }));
+            if pushed.elapsed() >= PUSH_AGAIN_EVERY {
+                let unheard = hosts.into_iter().filter(|host| {
+                    host.pushed && matches!(host.state, Standing::Error | Standing::Silent)
+                });
+                let unheard: BTreeSet<_> = unheard.map(|host| host.name).collect();
+                self.push_to(survey, &self.checkout.signing_key(Some(&survey.head))?, |name| {
+                    unheard.contains(name)
+                })?;
+                pushed = Instant::now();
+            }
+            std::thread::sleep(LOOK_EVERY);
+            self.look_again(survey)?;
+            if survey.head.stages.len() != stages || survey.head.stages[stage] != watched {
+                self.stop(format!(
+                    "someone else changed {} meanwhile: {}",
+                    watched.name, survey.head.change.summary
+                ))?;
+                return Ok(Waited::Overtaken);
+            }
+        }
+        Ok(Waited::Done)
+    }
+
+    /// Waits until each agent of the last stage has answered, for as long as the last gate would.
+    fn conclude(&mut self, survey: &mut Survey, release: Digest) -> Result<bool> {
+        self.look_again(survey)?;
+        if survey.head.last_stage().release() != Some(release) {
             return self
                 .stop(format!("someone else replaced release {} on its way", release.short()));
         }
-        let behind =
-            survey.hosts().filter(|host| host.stage == last.name && !host.state.is_converged());
-        match listed(behind.map(|host| host.name)) {
+        let last = survey.head.stages.len() - 1;
+        let gate = survey
+            .head
+            .stages
+            .iter()
+            .rev()
+            .find_map(|stage| stage.gate.clone())
+            .unwrap_or_else(Gate::default);
+        let waited = self.wait(survey, last, gate.timeout, |survey| {
+            let silent = listed(
+                hosts_of(survey, last)
+                    .filter(|host| !host.pushed && host.state == Standing::Silent)
+                    .map(|host| host.name),
+            );
+            Ok((!silent.is_empty()).then(|| format!("silent: {silent}")))
+        })?;
+        if matches!(waited, Waited::Overtaken) {
+            return Ok(false);
+        }
+        self.show(hosts_of(survey, last).filter(|host| !host.pushed).collect());
+        match listed(
+            hosts_of(survey, last).filter(|host| !host.state.is_converged()).map(|host| host.name),
+        ) {
             none if none.is_empty() => Ok(true),
             hosts => self.stop(format!(
                 "{} has the release, but these hosts are not healthy: {hosts}",
-                last.name
+                survey.head.stages[last].name
             )),
         }
     }
 
-    fn attempt(&mut self, mut survey: Survey, stage: usize, wait: bool) -> Result<Attempt> {
-        let waiting = survey.head.stages[stage].clone();
-        let patience =
-            waiting.gate.as_ref().filter(|_| wait && !self.author.force).map(|gate| gate.timeout);
-        let (started, mut pushed, mut told) = (Instant::now(), Instant::now(), None);
-        let verdict = loop {
-            let verdict = survey.verdict(&self.checkout.store, stage, Time::now())?;
-            if verdict != told {
-                verdict.iter().for_each(|verdict| (self.tell)(Step::Gate(verdict.clone())));
-            }
-            let Some(patience) =
-                patience.filter(|_| verdict.as_ref().is_some_and(|v| v.worth_waiting))
-            else {
-                break verdict;
-            };
-            if started.elapsed() >= patience.duration() {
-                self.stop(format!(
-                    "the gate's timeout of {patience} is over; the release stays in {}",
-                    waiting.name
-                ))?;
-                return Ok(Attempt::Stopped);
-            }
-            told = verdict;
-            std::thread::sleep(LOOK_EVERY);
-            survey = self.checkout.survey()?;
-            if survey.head.stages.get(stage) != Some(&waiting) {
-                self.stop(format!(
-                    "someone else changed {} meanwhile: {}",
-                    waiting.name, survey.head.change.summary
-                ))?;
-                return Ok(Attempt::Stopped);
-            }
-            if pushed.elapsed() >= PUSH_AGAIN_EVERY {
-                survey = self.push_again(survey, stage)?;
-                pushed = Instant::now();
-            }
+    fn attempt(&mut self, survey: &mut Survey, stage: usize, wait: bool) -> Result<Attempt> {
+        let verdict = |survey: &Survey| survey.verdict(&self.checkout.store, stage, Time::now());
+        let patience = survey.head.stages[stage]
+            .gate
+            .as_ref()
+            .filter(|_| wait && !self.author.force)
+            .map(|gate| gate.timeout);
+        let waiting_for = |survey: &Survey| {
+            Ok(verdict(survey)?.filter(|verdict| verdict.worth_waiting).map(|verdict| verdict.why))
         };
+        let waited = patience
+            .map_or(Ok(Waited::Done), |patience| self.wait(survey, stage, patience, waiting_for))?;
+        if matches!(waited, Waited::Overtaken) {
+            return Ok(Attempt::Stopped);
+        }
+        let verdict = verdict(survey)?;
+        if let Some(verdict) = &verdict {
+            // `apply` has shown the hosts that it pushed to, unless this is a later command.
+            let is_trouble = |host: &HostState| {
+                verdict.answer != Answer::Passed && !host.state.is_converged() && !wait
+            };
+            self.show(
+                hosts_of(survey, stage).filter(|host| !host.pushed || is_trouble(host)).collect(),
+            );
+            (self.tell)(Step::Gate(verdict.clone()));
+        }
+        if let (Waited::TimedOut, Some(patience)) = (waited, patience) {
+            self.stop(format!(
+                "the gate's timeout of {patience} is over; the release stays in {}",
+                survey.head.stages[stage].name
+            ))?;
+            return Ok(Attempt::Stopped);
+        }
         self.move_on(survey, stage, verdict)
-    }
-
-    fn push_again(&self, survey: Survey, stage: usize) -> Result<Survey> {
-        let of_stage = survey.hosts().filter(|host| host.stage == survey.head.stages[stage].name);
-        let unheard =
-            of_stage.filter(|host| matches!(host.state, Standing::Error | Standing::Silent));
-        let unheard: std::collections::BTreeSet<_> = unheard.map(|host| host.name).collect();
-        let key = self.checkout.signing_key(Some(&survey.head))?;
-        self.push_to(survey, &key, |name| unheard.contains(name))
     }
 
     fn move_on(
         &mut self,
-        survey: Survey,
+        survey: &Survey,
         stage: usize,
         verdict: Option<Verdict>,
     ) -> Result<Attempt> {
+        let stages = &survey.head.stages;
         // Another run of the same rollout may have moved it while this one waited.
-        let [here, next] = [stage, stage + 1]
-            .map(|index| survey.head.stages.get(index).map(|stage| stage.release()));
-        if next.is_none_or(|next| Some(next) == here) {
+        if stages[stage].release() == stages[stage + 1].release() {
             return Ok(Attempt::Moved { converged: true });
         }
         match rollout::promote(&survey.head, stage, verdict.as_ref(), &self.author()) {
             Some(decision) => {
-                Ok(Attempt::Moved { converged: self.change_head(survey.head, decision)? })
+                Ok(Attempt::Moved { converged: self.change_head(survey.head.clone(), decision)? })
             }
             None if verdict.is_some_and(|verdict| verdict.answer == Answer::Failed) => {
                 Ok(Attempt::GateFailed)
             }
             None => {
-                let stage = &survey.head.stages[stage].name;
-                self.stop(format!("the release stays in {stage}; `promote --force --reason TEXT` overrides the gate"))?;
+                self.stop(format!(
+                    "the release stays in {}; `promote --force --reason TEXT` overrides the gate",
+                    stages[stage].name
+                ))?;
                 Ok(Attempt::Stopped)
             }
         }

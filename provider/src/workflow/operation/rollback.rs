@@ -1,9 +1,13 @@
 //! Taking a release off the stages that have it.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use super::Operation;
-use crate::{model::Digest, rollout, workflow::history};
+use crate::{
+    model::Digest,
+    rollout::{self, Decision},
+    workflow::history,
+};
 
 impl Operation<'_> {
     pub fn rollback(&mut self, named: Option<&str>, to: Option<&str>) -> Result<bool> {
@@ -18,6 +22,22 @@ impl Operation<'_> {
         let head = self.checkout.published_head()?;
         let just_rolled_back = history::last_move_was_a_rollback(self.checkout, &head);
         let decision = rollout::rollback(&head, release, to, just_rolled_back, &self.author())?;
+        if let Decision::Publish(next) = &decision {
+            let restored = next
+                .stages
+                .iter()
+                .filter_map(|stage| stage.deployment.as_ref())
+                .filter(|it| it.serial == next.serial);
+            for release in restored.map(|deployment| deployment.release) {
+                let remedy =
+                    "check out its commit, which `softprov history` shows, and roll that out";
+                ensure!(
+                    self.checkout.store.has_release(release)?,
+                    "gc has removed release {}: {remedy}",
+                    release.short()
+                );
+            }
+        }
         self.change_head(head, decision)
     }
 }

@@ -1,4 +1,4 @@
-_softprov_complete() { compadd -- ${(f)"$(_softprov complete -- "$PREFIX" "${(@)words[1,CURRENT-1]}" 2>/dev/null)"} }
+_softprov_complete() { compadd -U -- ${(f)"$(_softprov complete -- "$PREFIX" "${(@)words[1,CURRENT-1]}" 2>/dev/null)"} }
 # The hook usually runs before compinit, so the completion is also offered to the system that
 # zsh has without it, and registered again at the first prompt.
 _softprov_compctl() {

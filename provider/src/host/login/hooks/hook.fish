@@ -29,7 +29,7 @@ test "x$SOFTPROV_STAGE" = x@EACH_STAGE@; and set _softprov_stage @EACH_STAGE@
 set -g _softprov_release @ROOT@/stages/$_softprov_stage
 set -l cache "$HOME"/@CACHE@$_softprov_stage.fish
 if test $_softprov_do = login; and test -O $cache; and test -f $cache; and test -O "$HOME"
-    and test (path mtime -- $cache) -lt (path mtime -- @ROOT@/software-env.fish)
+    and test (path mtime -- $cache) -lt (path mtime -- @ROOT@/login/long-ago)
     source $cache 2>/dev/null
 end
 if test -z "$_softprov_done"; and test -x @BINARY@
@@ -38,5 +38,6 @@ if test -z "$_softprov_done"; and test -x @BINARY@
     end
 end
 set -e _softprov_do
+test -d $_softprov_release; or functions -e software soft
 if not test -d $_softprov_release; and test -f @LEGACY@.fish; source @LEGACY@.fish; end
 true

@@ -1,4 +1,4 @@
-# shellcheck shell=sh disable=SC1090,SC1091,SC2034,SC3013,SC3067
+# shellcheck shell=sh disable=SC1090,SC1091,SC2016,SC2034,SC3013,SC3067
 # The hook for dash, ksh, zsh and their like.
 unalias resoft soft software 2>/dev/null || :
 resoft() { _softprov resoft; }
@@ -8,13 +8,15 @@ _softprov() { . @ROOT@/login/commands.sh; }
 _softprov_host=@HOST@ _softprov_stage=@STAGE@ _softprov_done='' _softprov_dot=command
 if [ -n "${ZSH_VERSION-}" ]; then
   _softprov_dot=builtin
-  . @ROOT@/login/complete.zsh
+  # Some systems read startup files with zsh posing as sh or ksh.
+  _softprov_text=@ROOT@/login/complete.zsh
+  emulate zsh -c '. "$_softprov_text"'
 fi
 if [ -e "${HOME-}"/@OPT_IN@ ] && [ -d @ROOT@/stages/@OPTED@ ]; then _softprov_stage=@OPTED@; fi
 case ${SOFTPROV_STAGE-} in @STAGES@) _softprov_stage=$SOFTPROV_STAGE ;; esac
 _softprov_release=@ROOT@/stages/$_softprov_stage _softprov_cache=${HOME-}/@CACHE@$_softprov_stage.sh
 # With `command`, a syntax error in a file does not end the shell.
-if [ -z "${_softprov_do-}" ] && [ -O "$_softprov_cache" ] && [ -O "${HOME-}" ] && [ "$_softprov_cache" -ot @ROOT@/software-env.sh ]; then
+if [ -z "${_softprov_do-}" ] && [ -O "$_softprov_cache" ] && [ -O "${HOME-}" ] && [ "$_softprov_cache" -ot @ROOT@/login/long-ago ]; then
   "$_softprov_dot" . "$_softprov_cache" 2>/dev/null || :
 fi
 [ -n "$_softprov_done" ] || . @ROOT@/login/uncached.sh

@@ -5,8 +5,14 @@ if [ -n "${_SOFTPROV_ID-}" ] || { [ -d "$_softprov_release" ] && [ -e "${HOME-}/
   else
     { _softprov_text=$(exec @BINARY@ session @ROOT@ "$_softprov_stage" sh "${_softprov_do:-login}"); } 2>/dev/null || _softprov_text=
   fi
-  eval "$_softprov_text"
+  # A read-only variable stops the script. Then softprov is asked for one that goes on past it.
+  "${_softprov_dot:-command}" eval "$_softprov_text" 2>/dev/null ||
+    eval "$(@BINARY@ session @ROOT@ "$_softprov_stage" sh careful 2>/dev/null)"
 fi
 unset _softprov_do _softprov_text
-if [ ! -d "$_softprov_release" ] && [ -f @LEGACY@.sh ]; then . @LEGACY@.sh || :; fi
-if [ ! -d "$_softprov_release" ] && [ ! -f @LEGACY@.sh ] && [ -f @LEGACY@ ]; then . @LEGACY@ || :; fi
+# The old tools keep their `software`. `resoft` stays ours, since it has to notice a change of stage.
+if [ ! -d "$_softprov_release" ]; then
+  unset -f software soft
+  if [ -f @LEGACY@.sh ]; then . @LEGACY@.sh || :; elif [ -f @LEGACY@ ]; then . @LEGACY@ || :; fi
+  unalias resoft 2>/dev/null || :
+fi

@@ -1,0 +1,127 @@
+//! The steps of an operation as they happen: live on a terminal, as plain lines in a log.
+
+use std::{
+    io::IsTerminal,
+    time::{Duration, Instant},
+};
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::{
+    Format, history,
+    output::{self, BAD, STRONG, styled},
+    status,
+};
+use crate::{
+    diagnostic::counted,
+    store::HostState,
+    workflow::{Progress, Step},
+};
+
+/// A log gets a line of progress no more often than this, and only if it is news.
+const LOG_EVERY: Duration = Duration::from_secs(5);
+
+pub struct Teller {
+    format: Format,
+    /// For JSON, which is printed at the end.
+    pub steps: Vec<Step>,
+    bar: Option<ProgressBar>,
+    logged: (Instant, String),
+}
+
+impl Teller {
+    pub fn new(format: Format) -> Self {
+        Self { format, steps: Vec::new(), bar: None, logged: (Instant::now(), String::new()) }
+    }
+
+    pub fn tell(&mut self, step: Step) {
+        if let Step::Progress(progress) = &step {
+            return self.progress(progress);
+        }
+        self.end_progress();
+        match self.format {
+            // A rollout must not stop halfway because nobody can see it.
+            Format::Text => _ = output::show(&text(&step)),
+            Format::Json => self.steps.push(step),
+        }
+    }
+
+    pub fn end_progress(&mut self) {
+        self.bar.take().inspect(|bar| bar.finish_and_clear());
+        self.logged = (Instant::now(), String::new());
+    }
+
+    fn progress(&mut self, Progress { doing, done, total, why }: &Progress) {
+        if std::io::stderr().is_terminal()
+            && std::env::var_os("TERM").is_some_and(|term| term != "dumb")
+        {
+            let style = || {
+                ProgressStyle::with_template(
+                    "{prefix:10.bold} {bar:20} {pos}/{len} {elapsed} {wide_msg}",
+                )
+            };
+            let bar = self.bar.get_or_insert_with(|| {
+                ProgressBar::new(0)
+                    .with_style(style().unwrap_or_else(|_| ProgressStyle::default_bar()))
+            });
+            bar.set_length(*total as u64);
+            bar.set_position(*done as u64);
+            bar.set_prefix(*doing);
+            return bar.set_message(why.clone());
+        }
+        let line = format!(
+            "{doing:10} {}",
+            if why.is_empty() { format!("{done} of {total}") } else { why.clone() }
+        );
+        let is_first_wait = !why.is_empty() && self.logged.1.is_empty();
+        if line != self.logged.1 && (is_first_wait || self.logged.0.elapsed() >= LOG_EVERY) {
+            output::remark(&line);
+            self.logged = (Instant::now(), line);
+        }
+    }
+}
+
+const MARGIN: &str = "           ";
+
+fn text(step: &Step) -> String {
+    let line = |style, label: &str, text: String| {
+        format!("{}{}{text}\n", styled(style, label), &MARGIN[label.len()..])
+    };
+    match step {
+        Step::Compiled { release, contents } => {
+            line(STRONG, "release", format!("{}: {contents}", release.short()))
+        }
+        Step::Published { serial, change } => line(
+            STRONG,
+            &change.action.to_string(),
+            format!("serial {serial}: {}", history::what(change)),
+        ),
+        Step::Unchanged { why } => line(STRONG, "no change", why.clone()),
+        Step::Progress(_) => String::new(),
+        Step::Hosts { hosts } => hosts_text(hosts),
+        Step::Gate(verdict) => {
+            line(STRONG, "gate", format!("{}: {}", verdict.stage, status::verdict(verdict)))
+        }
+        Step::Stopped { why } => line(BAD.bold(), "stopped", why.clone()),
+    }
+}
+
+/// Every host that has something to say, and a few of those that have not.
+fn hosts_text(hosts: &[HostState]) -> String {
+    const QUIET_SHOWN: usize = 12;
+    let (mut rows, mut quiet) = (Vec::new(), 0_usize);
+    for host in hosts {
+        let is_quiet = host.state.is_converged() && host.messages.is_empty();
+        quiet += usize::from(is_quiet);
+        if !is_quiet || quiet <= QUIET_SHOWN {
+            rows.extend(status::host_rows(host));
+        }
+    }
+    if quiet > QUIET_SHOWN {
+        rows.push(vec![format!(
+            "and {} where they should be",
+            counted(quiet - QUIET_SHOWN, "more host")
+        )]);
+    }
+    output::table(MARGIN, &rows)
+}

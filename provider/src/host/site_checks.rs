@@ -1,0 +1,153 @@
+//! Running a site's own checks: only where the host allows it, never as root, never for long.
+
+use std::{
+    collections::BTreeMap,
+    io::Read,
+    os::unix::process::CommandExt,
+    path::Path,
+    process::{Command, Stdio},
+    sync::mpsc,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use rustix::process::{Pid, Signal};
+use softprov_schema::HostConfiguration;
+
+use super::{Root, check::Subject};
+use crate::{
+    diagnostic::{Findings, counted},
+    disk::{self, MIB},
+    formats::{text, yaml},
+    model::Check,
+};
+
+const CONFIGURATION: &str = "host.yaml";
+/// How much of the end of a check's output goes into the report.
+const OUTPUT_KEPT: usize = 400;
+
+fn configuration(root: &Root) -> Result<HostConfiguration> {
+    let path = root.join(CONFIGURATION);
+    let mut findings = Findings::default();
+    let source = disk::read_if_present(&path, MIB)?
+        .and_then(|bytes| text::decode(&path.to_string_lossy(), bytes, &mut findings));
+    let configuration = source.and_then(|source| yaml::read(&source, &mut findings));
+    if let Some(finding) = findings.iter().next().filter(|_| findings.has_errors()) {
+        bail!("{}", finding.one_line());
+    }
+    Ok(configuration.unwrap_or_default())
+}
+
+/// The user and group that checks run as, if they must differ from the installer's.
+fn identity(configuration: &HostConfiguration) -> Result<Option<(u32, u32)>> {
+    if !rustix::process::geteuid().is_root() {
+        return Ok(None);
+    }
+    let user = configuration.check_user.as_ref().map_or("nobody", |name| &name.value);
+    let id = |option| {
+        let output = Command::new("id")
+            .env("PATH", "/usr/bin:/bin")
+            .args([option, "--", user])
+            .output()
+            .ok()?;
+        String::from_utf8_lossy(&output.stdout).trim().parse::<u32>().ok()
+    };
+    let (uid, gid) = id("-u")
+        .zip(id("-g"))
+        .with_context(|| format!("there is no user `{user}` to run checks as"))?;
+    ensure!(
+        uid != 0 && gid != 0,
+        "checks never run as root: name another `checkUser` in {CONFIGURATION}"
+    );
+    Ok(Some((uid, gid)))
+}
+
+pub fn failures(
+    root: &Root,
+    checks: &BTreeMap<String, Check>,
+    subject: &Subject,
+    notes: &mut Vec<String>,
+) -> Result<Vec<String>> {
+    let checks: Vec<_> = checks.iter().filter(|(_, check)| check.is_for(subject.arch)).collect();
+    if checks.is_empty() {
+        return Ok(Vec::new());
+    }
+    let configuration = configuration(root)?;
+    if configuration.allow_checks != Some(true) {
+        notes.push(format!(
+            "{} of the site not run: {CONFIGURATION} lacks `allowChecks: true`",
+            counted(checks.len(), "check")
+        ));
+        return Ok(Vec::new());
+    }
+    let identity = identity(&configuration)?;
+    let mut failures = Vec::new();
+    for (name, check) in checks {
+        let home = tempfile::tempdir().context("cannot make a folder for a check")?;
+        let failure =
+            command(check, subject, home.path(), identity).and_then(|command| run(command, check));
+        failures.extend(
+            failure
+                .with_context(|| format!("cannot run the check {name}"))?
+                .map(|why| format!("the check {name} {why}")),
+        );
+    }
+    Ok(failures)
+}
+
+fn command(
+    check: &Check,
+    subject: &Subject,
+    home: &Path,
+    identity: Option<(u32, u32)>,
+) -> Result<Command> {
+    let base = [("HOME", home.to_string_lossy().into_owned()), ("PATH", "/usr/bin:/bin".into())];
+    let inherited =
+        |name: &str| base.iter().find(|(own, _)| *own == name).map(|(_, value)| value.clone());
+    let variables = Subject { inherited: &inherited, ..*subject }.variables(&check.keys)?;
+    let mut command = Command::new("/bin/sh");
+    command.arg("-c").arg(&check.run).current_dir(home).stdin(Stdio::null()).process_group(0);
+    command
+        .env_clear()
+        .envs(base.clone())
+        .envs(variables.iter().map(|(name, value)| (&**name, value)));
+    if let Some((uid, gid)) = identity {
+        std::os::unix::fs::chown(home, Some(uid), Some(gid))?;
+        command.uid(uid).gid(gid);
+    }
+    Ok(command)
+}
+
+/// How the check failed, if it did.
+fn run(mut command: Command, check: &Check) -> Result<Option<String>> {
+    let (mut output, writer) = std::io::pipe()?;
+    let mut child = command.stdout(writer.try_clone()?).stderr(writer).spawn()?;
+    drop(command);
+    let (sender, last_words) = mpsc::channel();
+    std::thread::spawn(move || {
+        let (mut tail, mut buffer) = (Vec::new(), [0; 4096]);
+        while let Ok(length @ 1..) = output.read(&mut buffer) {
+            tail.extend(&buffer[..length]);
+            tail.drain(..tail.len().saturating_sub(OUTPUT_KEPT));
+        }
+        sender.send(tail)
+    });
+    let deadline = Instant::now() + check.timeout.duration();
+    let status = loop {
+        match child.try_wait()? {
+            None if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(10)),
+            status => break status,
+        }
+    };
+    // Whatever the check started goes with it.
+    let _ = rustix::process::kill_process_group(Pid::from_child(&child), Signal::KILL);
+    child.wait()?;
+    let tail = last_words.recv_timeout(Duration::from_secs(1)).unwrap_or_default();
+    let said = String::from_utf8_lossy(&tail).split_whitespace().collect::<Vec<_>>().join(" ");
+    let said = if said.is_empty() { said } else { format!(": {said}") };
+    Ok(match status {
+        Some(status) if status.success() => None,
+        Some(status) => Some(format!("failed ({status}){said}")),
+        None => Some(format!("took longer than {}{said}", check.timeout)),
+    })
+}

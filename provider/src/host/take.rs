@@ -1,0 +1,112 @@
+//! A host that has only a head and a way to the store, as an agent has, finds its own part in them.
+
+use std::path::Path;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use super::{Offer, Root, State, install};
+use crate::{
+    disk::{self, MIB},
+    model::{Digest, Fleet, Head, Host, HostName, Outcome, Reach, Report, Stored, Time},
+    store::{Reader, Signed, Trust},
+};
+
+const EXTRACT: &str = "hosts.json";
+
+/// The list of hosts without the others, kept so that the whole is fetched only when it changes.
+#[derive(Serialize, Deserialize)]
+struct Extract {
+    of: Digest,
+    name: HostName,
+    fleet: Fleet,
+}
+
+impl Stored for Extract {
+    const WHAT: &'static str = "host's own entry";
+}
+
+/// Verifies the head before it fetches anything that the head names, and then installs.
+pub fn take(
+    root: &Path,
+    name: &HostName,
+    head: &Signed<Head>,
+    store: &Reader,
+    trust: Option<&Trust>,
+) -> Report {
+    let root = Root(root.to_owned());
+    let admitted = root.state().and_then(|state| State::admit(state, name, head, store, trust));
+    let extract = match admitted.and_then(|state| extract(&root, name, &state.host, head, store)) {
+        Ok(extract) => extract,
+        Err(error) => return refusal(&root, name, head, &error),
+    };
+    // A machine's full name finds a host that the site lists by its short one.
+    let short = name.split('.').next().unwrap_or(name);
+    let listed = extract
+        .fleet
+        .hosts
+        .get_key_value(name)
+        .or_else(|| extract.fleet.hosts.get_key_value(short));
+    let unlisted = Host {
+        stage: head.last_stage().name.clone(),
+        arch: None,
+        reach: Reach::Pull,
+        binary: None,
+        keys: Vec::new(),
+    };
+    let (name, host) = listed.unwrap_or((name, &unlisted));
+    let mut report =
+        install(&root.0, &Offer { head, fleet: &extract.fleet, name, host, store, trust });
+    if listed.is_none() {
+        report
+            .notes
+            .push(format!("the site does not list the host `{name}`, so it is in {}", host.stage));
+    }
+    // Without it the list is only fetched again.
+    if !disk::holds(&root.join(EXTRACT), &extract.to_bytes()) {
+        let _ = disk::replace_unsynced(&root.join(EXTRACT), &extract.to_bytes());
+    }
+    report
+}
+
+fn extract(
+    root: &Root,
+    name: &HostName,
+    last_name: &HostName,
+    head: &Head,
+    store: &Reader,
+) -> Result<Extract> {
+    let kept = disk::read(&root.join(EXTRACT), MIB).and_then(|bytes| Extract::from_bytes(&bytes));
+    if let Some(kept) = kept.ok().filter(|kept| kept.of == head.fleet && kept.name == *name) {
+        return Ok(kept);
+    }
+    let mut fleet = store.fleet(head)?;
+    fleet
+        .hosts
+        .retain(|own, _| own == name || own == last_name || name.split('.').next() == Some(own));
+    Ok(Extract { of: head.fleet, name: name.clone(), fleet })
+}
+
+/// A report under the last head that the host did take.
+fn refusal(root: &Root, name: &HostName, head: &Head, error: &anyhow::Error) -> Report {
+    let (state, current) = (root.state().ok().flatten(), root.current());
+    let running = current.as_ref().map(|current| current.release);
+    let report = Report {
+        site: state.as_ref().map_or(&head.site, |state| &state.pins.site).clone(),
+        host: state
+            .as_ref()
+            .map(|state| &state.host)
+            .filter(|known| name.split('.').next() == Some(known))
+            .unwrap_or(name)
+            .clone(),
+        arch: current.map(|current| current.arch),
+        serial: state.map(|state| state.pins.serial).unwrap_or_default(),
+        offered: running,
+        running,
+        since: root.since(),
+        outcome: Outcome::Error(format!("{error:#}")),
+        notes: Vec::new(),
+        time: Time::now(),
+    };
+    report.shortened()
+}

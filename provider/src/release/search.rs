@@ -1,0 +1,72 @@
+//! Finding keys and macros in a release.
+
+use anyhow::Result;
+use serde::Serialize;
+
+use crate::{
+    formats::database::{ReadAt, Reader},
+    model::{Arch, Entry, Name, Origin},
+};
+
+#[derive(Serialize)]
+pub struct Listed {
+    pub name: Name,
+    pub description: String,
+    pub beta: bool,
+    pub available: bool,
+    pub deprecated: Option<String>,
+    pub pointer: Option<Name>,
+}
+
+pub struct Search<'a, R> {
+    pub database: &'a Reader<R>,
+    pub arch: Option<&'a Arch>,
+    pub hidden_too: bool,
+}
+
+impl<R: ReadAt> Search<'_, R> {
+    /// The entries whose name or description has the text; failing that, those that it matches as
+    /// a regular expression. So `c++` finds what it says, and `^gcc` too.
+    pub fn find(&self, expression: &str) -> Result<Vec<Listed>> {
+        let found = self.find_text(expression)?;
+        let is_pattern = found.is_empty() && expression.contains(|c| "^$.*?[|(\\".contains(c));
+        match is_pattern
+            .then(|| regex_lite::RegexBuilder::new(expression).case_insensitive(true).build().ok())
+            .flatten()
+        {
+            Some(regex) => self.list("", |text| regex.is_match(text)),
+            None => Ok(found),
+        }
+    }
+
+    pub fn find_text(&self, wanted: &str) -> Result<Vec<Listed>> {
+        let wanted = wanted.to_lowercase();
+        self.list(&wanted, |text| text.to_lowercase().contains(&wanted))
+    }
+
+    /// Entries that lack `needed` are passed over unparsed.
+    fn list(&self, needed: &str, fits: impl Fn(&str) -> bool) -> Result<Vec<Listed>> {
+        let (mut found, mut buffer) = (Vec::new(), String::new());
+        self.database.each_record(|record| {
+            let parsed =
+                record.may_have(needed, &mut buffer).then(|| record.parse()).transpose()?;
+            let wanted = parsed.filter(|(name, entry)| {
+                (self.hidden_too || !entry.hidden) && (fits(name) || fits(&entry.description))
+            });
+            found.extend(wanted.map(|(name, entry)| self.listed(name, entry)));
+            Ok(())
+        })?;
+        found.sort_by(|a, b| (a.name.is_macro(), &a.name).cmp(&(b.name.is_macro(), &b.name)));
+        Ok(found)
+    }
+
+    fn listed(&self, name: Name, entry: Entry) -> Listed {
+        let available = entry.key().zip(self.arch).is_none_or(|(key, arch)| key.is_available(arch));
+        let pointer = entry
+            .key()
+            .and_then(|key| self.arch.map_or(key.pointer.as_ref(), |arch| key.pointer_on(arch)))
+            .cloned();
+        let Entry { description, origin, deprecated, .. } = entry;
+        Listed { name, description, beta: origin == Origin::Beta, available, deprecated, pointer }
+    }
+}

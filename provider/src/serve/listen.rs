@@ -1,0 +1,87 @@
+//! Connections: how many, and how long a slow one is borne with.
+
+use std::{io, sync::Arc, time::Duration};
+
+use anyhow::Result;
+use axum::extract::ConnectInfo;
+use hyper::{
+    server::conn::http1,
+    service::{Service, service_fn},
+};
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    service::TowerToHyperService,
+};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::{
+    net::{TcpListener, TcpSocket},
+    signal::unix::{SignalKind, signal},
+    sync::Semaphore,
+};
+
+use super::{
+    Shared,
+    limits::{LARGEST_HEADERS, MOST_CONNECTIONS, READ_TIMEOUT, WRITE_TIMEOUT},
+    routes,
+};
+
+/// Open files that are kept for the store, however many clients there are.
+const SPARE_FILES: u64 = 128;
+
+pub async fn bind(address: &str) -> io::Result<TcpListener> {
+    let address =
+        tokio::net::lookup_host(address).await?.next().ok_or(io::ErrorKind::AddrNotAvailable)?;
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    // A whole fleet may connect at once.
+    socket.listen(8192)
+}
+
+/// As many as the limit on open files allows, once that is raised.
+fn most_connections() -> usize {
+    let files = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+    let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    files.saturating_sub(SPARE_FILES).clamp(1, MOST_CONNECTIONS as u64) as usize
+}
+
+pub async fn accept(listener: TcpListener, shared: Arc<Shared>) -> Result<()> {
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (room, router) = (
+        Arc::new(Semaphore::new(most_connections())),
+        TowerToHyperService::new(routes::router(shared)),
+    );
+    loop {
+        let next =
+            async { anyhow::Ok((room.clone().acquire_owned().await?, listener.accept().await?)) };
+        let next = tokio::select! {
+            next = next => next,
+            _ = terminate.recv() => return Ok(()),
+            _ = interrupt.recv() => return Ok(()),
+        };
+        let Ok((place, (stream, peer))) = next else {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+            continue;
+        };
+        let _ = stream.set_nodelay(true);
+        #[cfg(target_os = "linux")]
+        let _ =
+            rustix::net::sockopt::set_tcp_user_timeout(&stream, WRITE_TIMEOUT.as_millis() as u32);
+        let router = router.clone();
+        let service = service_fn(move |mut request: hyper::Request<hyper::body::Incoming>| {
+            request.extensions_mut().insert(ConnectInfo(peer));
+            router.call(request)
+        });
+        tokio::spawn(async move {
+            let mut http = http1::Builder::new();
+            http.timer(TokioTimer::new())
+                .header_read_timeout(READ_TIMEOUT)
+                .max_buf_size(LARGEST_HEADERS);
+            // A client that goes away is no fault of the server's.
+            let _ = http.serve_connection(TokioIo::new(stream), service).await;
+            drop(place);
+        });
+    }
+}
