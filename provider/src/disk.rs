@@ -132,9 +132,7 @@ pub fn replace_dated(
     readers: Readers,
     mtime: std::time::SystemTime,
 ) -> Result<()> {
-    put(path, bytes, Readers::Usual, |file| {
-        file.set_modified(mtime).and_then(|()| file.sync_all())
-    })?;
+    put(path, bytes, readers, |file| file.set_modified(mtime).and_then(|()| file.sync_all()))?;
     Ok(sync_parent(path)?)
 }
 

@@ -125,18 +125,6 @@ pub struct Record<'a> {
 }
 
 impl Record<'_> {
-    /// False only if nothing in the entry has the text, ignoring case. `lower` is in lower case.
-    pub fn may_have(&self, lower: &str, buffer: &mut String) -> bool {
-        // JSON spells some characters otherwise, and beyond ASCII case takes a table.
-        if !lower.bytes().all(|byte| (b' '..=b'~').contains(&byte) && !b"\"\\".contains(&byte)) {
-            return true;
-        }
-        buffer.clear();
-        buffer.extend([self.name, self.json]);
-        buffer.make_ascii_lowercase();
-        buffer.contains(lower)
-    }
-
     /// False only if the entry provides no command.
     pub fn may_provide(&self) -> bool {
         self.json.contains("\"provides\"")
@@ -207,6 +195,28 @@ impl<R: ReadAt> Reader<R> {
     pub fn each_record(&self, mut visit: impl FnMut(Record) -> Result<()>) -> Result<()> {
         (0..self.header.buckets)
             .try_for_each(|n| records(&self.bucket(n)?).try_for_each(&mut visit))
+    }
+
+    /// Shows `visit` at least the records that have the text in any case. `lower` is in lower case.
+    pub fn each_record_with(
+        &self,
+        lower: &str,
+        mut visit: impl FnMut(Record) -> Result<()>,
+    ) -> Result<()> {
+        // JSON spells some characters otherwise, and beyond ASCII case takes a table.
+        let is_stored_so =
+            lower.bytes().all(|byte| (b' '..=b'~').contains(&byte) && !b"\"\\".contains(&byte));
+        let mut folded = String::new();
+        (0..self.header.buckets).try_for_each(|number| {
+            let bucket = self.bucket(number)?;
+            (*bucket).clone_into(&mut folded);
+            folded.make_ascii_lowercase();
+            if is_stored_so && !folded.contains(lower) {
+                Ok(())
+            } else {
+                records(&bucket).try_for_each(&mut visit)
+            }
+        })
     }
 
     /// Whether this database has the very same record.

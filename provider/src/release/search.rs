@@ -44,13 +44,11 @@ impl<R: ReadAt> Search<'_, R> {
         self.list(&wanted, |text| text.to_lowercase().contains(&wanted))
     }
 
-    /// Entries that lack `needed` are passed over unparsed.
+    /// Most entries that lack `needed` are passed over unparsed.
     fn list(&self, needed: &str, fits: impl Fn(&str) -> bool) -> Result<Vec<Listed>> {
-        let (mut found, mut buffer) = (Vec::new(), String::new());
-        self.database.each_record(|record| {
-            let parsed =
-                record.may_have(needed, &mut buffer).then(|| record.parse()).transpose()?;
-            let wanted = parsed.filter(|(name, entry)| {
+        let mut found = Vec::new();
+        self.database.each_record_with(needed, |record| {
+            let wanted = Some(record.parse()?).filter(|(name, entry)| {
                 (self.hidden_too || !entry.hidden) && (fits(name) || fits(&entry.description))
             });
             found.extend(wanted.map(|(name, entry)| self.listed(name, entry)));
