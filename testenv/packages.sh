@@ -31,7 +31,8 @@ unpack_packages() {
   for package; do
     [ ! -e "$folder/.$package" ] || continue
     echo "Unpacking $package in $folder" >&2
-    (cd "$folder" && apt-get download -qq "$package" 2>/dev/null || { as_root apt-get update -qq && apt-get download -qq "$package"; })
+    as_root apt-get update -qq
+    (cd "$folder" && apt-get download -qq "$package")
     dpkg-deb --extract "$folder/$package"_*.deb "$folder"
     rm "$folder/$package"_*.deb
     touch "$folder/.$package"

@@ -1,0 +1,82 @@
+# shellcheck shell=bash
+# What the fleet is made of: a softprov and an image for each architecture, with no image registry.
+
+BINFMT=/proc/sys/fs/binfmt_misc
+EVERY_HOST=bash,busybox,coreutils,dash,libgcc-s1,tcsh,util-linux,zsh
+# Each image as NAME:ARCHITECTURE:PACKAGES.
+IMAGES=(
+  "amd64:amd64:$EVERY_HOST,openssh-client,openssh-server"
+  "i386:i386:$EVERY_HOST"
+  "arm64:arm64:$EVERY_HOST"
+  "old:amd64:busybox,dropbear-bin"
+)
+
+# Shows what a command prints only if it fails.
+quietly() {
+  local said
+  said=$("$@" 2>&1) || { echo "$said" >&2; return 1; }
+}
+
+# Changes with whatever the images are made from.
+image_tag() {
+  { echo "${IMAGES[*]}"; cat /etc/os-release; } | cksum | cut -d ' ' -f 1
+}
+
+build_image() {
+  local name architecture packages image sources
+  IFS=: read -r name architecture packages <<<"$1"
+  image=softprov-fleet/$name:$(image_tag)
+  if docker image inspect "$image" >/dev/null 2>&1; then return; fi
+  echo "Making the image $image from: $packages" >&2
+  need_packages mmdebstrap
+  # The images get the Debian of this machine, from its own sources, so that its builds run in them.
+  # shellcheck disable=SC2016
+  sources=$(apt-get indextargets --format '$(REPO_URI) $(RELEASE)' 'Origin: Debian' 'Component: main' | sort -u | sed 's/.*/deb & main/')
+  [ -n "$sources" ] || fail "the fleet is made from Debian's packages, and apt has none here: run apt-get update"
+  mkdir -p target/fleet
+  # shellcheck disable=SC1091
+  quietly mmdebstrap --variant=extract --skip=check/qemu --arch="$architecture" --include="$packages" \
+    "$(. /etc/os-release && echo "$VERSION_CODENAME")" target/fleet/root.tar - <<<"$sources"
+  docker import target/fleet/root.tar "$image" >/dev/null
+  rm target/fleet/root.tar
+}
+
+# Builds for a Debian architecture, with rustup's target if there is one and else with Debian's Rust.
+cross_build() {
+  local architecture=$1 target=$2 gnu=$3 rustc=rustc
+  need_packages "gcc-$gnu" "libc6-dev-$architecture-cross"
+  if ! rustup target list --installed 2>/dev/null | grep -x "$target" >/dev/null; then
+    if ! dpkg --print-foreign-architectures | grep -x "$architecture" >/dev/null; then
+      echo "Adding the architecture $architecture to dpkg" >&2
+      as_root dpkg --add-architecture "$architecture"
+    fi
+    need_packages rustc-web "libstd-rust-web-dev:$architecture"
+    rustc=/usr/bin/rustc
+  fi
+  echo "Building softprov for $architecture" >&2
+  RUSTC=$rustc cargo build --quiet --locked --profile fleet --target "$target" --target-dir target/fleet \
+    --config "target.$target.linker='$gnu-gcc'"
+}
+
+build_all() {
+  local image
+  [ "$(uname -m)" = x86_64 ] || fail "the fleet needs an amd64 machine"
+  docker compose version >/dev/null 2>&1 || command -v docker-compose >/dev/null || need_packages docker-compose
+  need_packages qemu-user-static
+  cargo build --quiet --locked
+  cross_build i386 i686-unknown-linux-gnu i686-linux-gnu
+  cross_build arm64 aarch64-unknown-linux-gnu aarch64-linux-gnu
+  for image in "${IMAGES[@]}"; do build_image "$image"; done
+}
+
+# Has the kernel run arm64 programs with qemu, unless it does already.
+emulate_arm64() {
+  [ -e $BINFMT/register ] || as_root mount -t binfmt_misc binfmt_misc $BINFMT
+  if [ ! -e $BINFMT/qemu-aarch64 ]; then
+    sed 's/^:qemu-aarch64:/:softprov-fleet:/' /usr/lib/binfmt.d/qemu-aarch64.conf | as_root tee $BINFMT/register >/dev/null
+  fi
+}
+
+stop_emulating_arm64() {
+  if [ -e $BINFMT/softprov-fleet ]; then echo -1 | as_root tee $BINFMT/softprov-fleet >/dev/null; fi
+}
