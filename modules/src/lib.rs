@@ -8,3 +8,19 @@ pub const STARTER: &[(&str, &str)] = &[
     ("macros/base.yaml", include_str!("../starter/macros/base.yaml")),
     ("hosts/local.yaml", include_str!("../starter/hosts/local.yaml")),
 ];
+
+macro_rules! builtin {
+    ($($name:literal),*) => { &[$(($name, include_str!(concat!("../builtin/", $name, ".yaml")))),*] };
+}
+
+/// The built-in modules, by name.
+#[doc(hidden)]
+pub const BUILTIN: &[(&str, &str)] =
+    builtin!["base", "package", "gcc", "mpi", "cuda", "python", "java", "texlive"];
+
+/// Pipelines, each with its path in a repository. `{site}` is to be filled in.
+#[doc(hidden)]
+pub const GITHUB: (&str, &str) =
+    (".github/workflows/softprov.yml", include_str!("../ci/github.yaml"));
+#[doc(hidden)]
+pub const GITLAB: (&str, &str) = (".gitlab-ci.yml", include_str!("../ci/gitlab.yaml"));

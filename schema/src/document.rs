@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::{Architecture, Check, Entries, Host, Key, Macro, Stage, Text};
+use crate::{Architecture, Check, Entries, Host, Key, Macro, Stage, Text, Use};
 
 /// A file of a softprov site: `softprov.yaml`, or one that it includes.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -48,6 +48,8 @@ pub struct Document {
     pub checks: Entries<Check>,
     /// The audiences that a release reaches, in order. Default: admins, beta, sitewide.
     pub stages: Option<Vec<Stage>>,
+    /// Modules that give the site keys and macros. One may be used many times.
+    pub modules: Option<Vec<Use>>,
     /// The keys, by name: letters, digits and `. - + _`.
     pub keys: Entries<Key>,
     /// The macros, by name without the `@`. `default` serves users whose file is empty or unusable.

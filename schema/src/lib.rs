@@ -6,6 +6,7 @@
 mod document;
 mod fleet;
 mod keys;
+mod module;
 mod text;
 
 #[doc(hidden)]
@@ -13,6 +14,7 @@ pub use {
     document::{Document, HostConfiguration},
     fleet::{Architecture, Check, Gate, Host, Match, Stage},
     keys::{Key, Macro, Section, When},
+    module::{Argument, Input, Module, Use},
     text::{Entries, Text},
 };
 

@@ -40,11 +40,11 @@ impl Arguments {
             None => preview.of_words(&self.keys, findings),
         })?;
         match context.format {
-            Format::Text => output::print(login.script(self.shell)),
-            json => json.show(
+            Format::Json => Format::Json.show(
                 &json!({ "arch": arch, "keys": login.keys(), "variables": login.variables() }),
                 String::new,
             ),
+            _ => output::print(login.script(self.shell)),
         }
         .map(|()| true)
     }

@@ -16,6 +16,9 @@ pub struct Init {
     /// The folder for the site [default: that of -C]
     #[arg(value_name = "DIR")]
     folder: Option<PathBuf>,
+    /// Add a CI pipeline to the site that is there, which must have `signers` and a `store`
+    #[arg(long, value_enum)]
+    ci: Option<init::Pipeline>,
 }
 
 #[derive(clap::Args)]
@@ -41,6 +44,13 @@ fn lines(files: &[String]) -> String {
 impl Init {
     pub fn run(self, context: &Context) -> Result<bool> {
         let dir = self.folder.as_ref().unwrap_or(&context.dir);
+        if let Some(pipeline) = self.ci {
+            let files = init::add_pipeline(dir, pipeline)?;
+            let text = || {
+                format!("wrote a pipeline, whose first lines say what it needs:\n{}", lines(&files))
+            };
+            return context.format.show(&json!({ "files": files }), text).map(|()| true);
+        }
         let files = init::init(dir)?;
         context
             .format

@@ -9,6 +9,7 @@ mod import;
 mod legacy_tools;
 mod operate;
 mod output;
+mod reference;
 mod session;
 mod status;
 mod steps;
@@ -97,7 +98,14 @@ enum Command {
     /// Check the site, and report everything that is wrong
     Validate,
     /// Print the JSON Schema of a site's files
-    Schema,
+    Schema {
+        #[arg(value_enum, default_value_t)]
+        of: reference::Of,
+    },
+    /// List the built-in modules with their inputs
+    Modules,
+    /// Count how many users have each key
+    Usage(diff::Usage),
     /// Write the files of the site's release
     Build(build::Arguments),
     /// Print the script that a login would run
@@ -137,7 +145,9 @@ impl Command {
             Self::Init(arguments) => arguments.run(context),
             Self::Import(arguments) => arguments.run(context),
             Self::Validate => validate::run(context),
-            Self::Schema => output::print(softprov_schema::json_schema()).map(|()| true),
+            Self::Schema { of } => reference::schema(of),
+            Self::Modules => reference::modules(context),
+            Self::Usage(arguments) => arguments.run(context),
             Self::Build(arguments) => arguments.run(context),
             Self::Env(arguments) => arguments.run(context),
             Self::Scan(tree) => tree.scan(context),

@@ -48,6 +48,8 @@ pub struct Force {
 
 #[derive(clap::Args)]
 pub struct Apply {
+    /// A plan from `diff --out`, to publish in place of the site as it now is
+    plan: Option<std::path::PathBuf>,
     /// The last stage to publish to; going past a gate needs --force and --reason [default: the first with a gate]
     #[arg(long)]
     stage: Option<String>,
@@ -100,6 +102,15 @@ impl Force {
 
 impl Apply {
     pub fn run(self, context: &Context) -> Result<bool> {
+        if let Some(plan) = &self.plan {
+            return operate(
+                context,
+                &context.checkout()?,
+                self.force.terms(),
+                self.force.pushing,
+                |it| it.apply_plan(plan, self.stage.as_deref()),
+            );
+        }
         let (checkout, site, release) = context.compiled()?;
         operate(context, &checkout, self.force.terms(), self.force.pushing, |it| {
             it.apply(&site, &release, self.stage.as_deref())

@@ -16,6 +16,10 @@ pub enum Format {
     #[default]
     Text,
     Json,
+    /// For `diff`: a pull-request comment
+    Markdown,
+    /// For `validate`: annotations for GitHub Actions
+    Github,
 }
 
 pub const GOOD: Style = AnsiColor::Green.on_default();
@@ -59,7 +63,7 @@ impl Format {
     pub fn show(self, result: &impl Serialize, text: impl FnOnce() -> String) -> Result<()> {
         match self {
             Self::Json => print(serde_json::to_string_pretty(result)? + "\n"),
-            Self::Text => show(&text()),
+            Self::Text | Self::Markdown | Self::Github => show(&text()),
         }
     }
 }

@@ -40,9 +40,9 @@ impl Teller {
         }
         self.end_progress();
         match self.format {
-            // A rollout must not stop halfway because nobody can see it.
-            Format::Text => _ = output::show(&text(&step)),
             Format::Json => self.steps.push(step),
+            // A rollout must not stop halfway because nobody can see it.
+            _ => _ = output::show(&text(&step)),
         }
     }
 

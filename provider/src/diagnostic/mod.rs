@@ -106,7 +106,12 @@ impl Findings {
     fn sort(&mut self) {
         fn order(finding: &Finding) -> impl Ord + '_ {
             let place = finding.place.as_ref().map(|at| (&at.file, at.line, at.column));
-            (place.is_none(), place, &finding.message)
+            let used_at = finding
+                .place
+                .as_ref()
+                .and_then(|at| at.used_at.as_ref())
+                .map(|at| (&at.file, at.line));
+            (place.is_none(), place, &finding.message, used_at)
         }
         self.all.sort_by(|a, b| order(a).cmp(&order(b)));
         self.all.dedup_by(|a, b| order(a) == order(b));

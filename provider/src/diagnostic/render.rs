@@ -6,7 +6,7 @@ use super::{Finding, Place, Severity, printable};
 
 impl Finding {
     /// The finding with its source lines, in colour.
-    pub fn render(&self) -> String {
+    pub fn render<'a>(&'a self) -> String {
         let level = match self.severity {
             Severity::Error => Level::ERROR,
             Severity::Warning => Level::WARNING,
@@ -19,9 +19,20 @@ impl Finding {
         if let Some(help) = &self.help {
             group = group.element(Level::HELP.message(printable(help)));
         }
-        if let Some(first) = &self.first {
-            rest.push(Level::NOTE.secondary_title("the first is here").element(snippet(first)));
-        }
+        let used_at = |place: &'a Option<Place>| {
+            place.as_ref()?.used_at.as_deref().map(|at| ("the module is used here", at))
+        };
+        let notes = [
+            used_at(&self.place),
+            self.first.as_ref().map(|at| ("the first is here", at)),
+            used_at(&self.first),
+        ];
+        rest.extend(
+            notes
+                .into_iter()
+                .flatten()
+                .map(|(note, at)| Level::NOTE.secondary_title(note).element(snippet(at))),
+        );
         rest.insert(0, group);
         Renderer::styled().render(&rest)
     }

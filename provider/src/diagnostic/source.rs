@@ -11,6 +11,8 @@ const CONTEXT: usize = 160;
 pub struct Source {
     pub name: String,
     pub text: String,
+    /// For a module, the line that used it.
+    pub used_at: Option<Box<Place>>,
     line_starts: OnceLock<Vec<usize>>,
 }
 
@@ -21,6 +23,9 @@ pub struct Place {
     pub column: usize,
     /// The source line, or the part of a very long one that holds the place.
     pub source: String,
+    /// In a module, the line that used it.
+    #[serde(rename = "usedAt", skip_serializing_if = "Option::is_none")]
+    pub used_at: Option<Box<Place>>,
     /// The bytes of `source` to underline.
     #[serde(skip)]
     pub(super) marked: std::ops::Range<usize>,
@@ -28,7 +33,7 @@ pub struct Place {
 
 impl Source {
     pub fn new(name: impl Into<String>, text: impl Into<String>) -> Self {
-        Self { name: name.into(), text: text.into(), line_starts: OnceLock::new() }
+        Self { name: name.into(), text: text.into(), used_at: None, line_starts: OnceLock::new() }
     }
 
     /// The place of `part`, which is a slice of this source's text.
@@ -62,6 +67,7 @@ impl Source {
             line,
             column: self.text[line_start..offset].chars().count() + 1,
             source: self.text[from..to].to_owned(),
+            used_at: self.used_at.clone(),
             marked: offset - from..self.text.floor_char_boundary((offset + length).min(to)) - from,
         }
     }

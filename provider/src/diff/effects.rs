@@ -49,19 +49,7 @@ impl<'a> Effects<'a> {
         &mut self,
         changed: BTreeSet<&'a Name>,
     ) -> (BTreeMap<Name, Option<Vec<Effect>>>, Vec<Reached>) {
-        let [before, after] = self.sides;
-        let mut holders: HashMap<&Name, Vec<&Name>> = HashMap::new();
-        for (name, entry) in &after.entries {
-            entry.brings().for_each(|member| holders.entry(member).or_default().push(name));
-        }
-        let joins_differently = before.rules.accumulate != after.rules.accumulate;
-        let roots = changed
-            .iter()
-            .copied()
-            .chain(after.macros().map(|(name, _)| name).filter(|_| joins_differently));
-        let touched =
-            depth_first(roots, |name| holders.get(name).into_iter().flatten().copied(), |_| {});
-        let touched: BTreeSet<_> = touched.into_iter().collect();
+        let (after, touched) = (self.sides[1], touched(self.sides, &changed));
         let brings_any = |name: &Name| {
             self.sides
                 .iter()
@@ -109,15 +97,27 @@ impl<'a> Effects<'a> {
             Selector::new(database, arch, answer).select(&[Statement::Use(name.clone())]).ok()?;
         self.steps_left =
             self.steps_left.saturating_sub(selection.steps + selection.contributions.len());
-        let environment = Environment::new(&database.rules, &selection.contributions);
-        Some(
-            environment
-                .variables
-                .into_iter()
-                .map(|(name, variable)| (name, variable.joined()))
-                .collect(),
-        )
+        Some(Environment::new(&database.rules, &selection.contributions).settings())
     }
+}
+
+/// The entries that changed, and all that can bring one of them.
+pub fn touched<'a>(
+    [before, after]: [&'a Database; 2],
+    changed: &BTreeSet<&'a Name>,
+) -> BTreeSet<&'a Name> {
+    let mut holders: HashMap<&Name, Vec<&Name>> = HashMap::new();
+    for (name, entry) in &after.entries {
+        entry.brings().for_each(|member| holders.entry(member).or_default().push(name));
+    }
+    let joins_differently = before.rules.accumulate != after.rules.accumulate;
+    let roots = changed
+        .iter()
+        .copied()
+        .chain(after.macros().map(|(name, _)| name).filter(|_| joins_differently));
+    depth_first(roots, |name| holders.get(name).into_iter().flatten().copied(), |_| {})
+        .into_iter()
+        .collect()
 }
 
 fn grouped<'a>(changes: impl IntoIterator<Item = (&'a Arch, Vec<VariableChange>)>) -> Vec<Effect> {

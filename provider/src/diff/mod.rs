@@ -1,20 +1,28 @@
 //! What a change does: the resources that differ, and each variable on each architecture.
 
+mod commands;
 mod effects;
 mod fields;
+mod risks;
+mod users;
 mod variables;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::{
     model::{Arch, Database, Entry, Fleet, Manifest, Name, PublicKey, Span, Stage},
     site::Site,
 };
+pub use commands::{CommandChange, Listing, Programs};
+pub use risks::risks;
+pub use users::{Audience, Group, User};
 pub use variables::{Edit, VariableChange};
 
 /// One of the two states compared.
+#[derive(Clone, Copy)]
 pub struct Side<'a> {
     pub database: &'a Database,
     pub manifest: &'a Manifest,
@@ -38,14 +46,14 @@ impl<'a> Side<'a> {
     }
 }
 
-#[derive(Debug, Default, Serialize)]
+#[derive(Debug, Default, Serialize, JsonSchema)]
 pub struct Diff {
     pub resources: Vec<Resource>,
     /// Macros that are as they were, but hold something that changed.
     pub reached: Vec<Reached>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, JsonSchema)]
 pub struct Resource {
     pub kind: &'static str,
     pub name: String,
@@ -55,7 +63,7 @@ pub struct Resource {
     pub effects: Option<Vec<Effect>>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, JsonSchema)]
 pub struct Reached {
     pub name: Name,
     /// Its members that changed, or that hold something that did.
@@ -64,7 +72,7 @@ pub struct Reached {
     pub effects: Option<Vec<Effect>>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Presence {
     Added,
@@ -90,7 +98,7 @@ impl Presence {
     }
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, JsonSchema)]
 pub struct Field {
     pub name: String,
     pub before: Option<String>,
@@ -98,7 +106,7 @@ pub struct Field {
 }
 
 /// What changes for a user who names one key or macro, on architectures where it is the same.
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, JsonSchema)]
 pub struct Effect {
     pub architectures: Vec<Arch>,
     pub variables: Vec<VariableChange>,

@@ -2,12 +2,13 @@
 
 use std::collections::{HashMap, HashSet};
 
+use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::differing;
 use crate::model::{Rules, Settings, Value, VarName};
 
-#[derive(Debug, Clone, PartialEq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, JsonSchema)]
 pub struct VariableChange {
     pub name: VarName,
     pub before: Option<Value>,
@@ -16,7 +17,7 @@ pub struct VariableChange {
     pub edits: Vec<Edit>,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, JsonSchema)]
 #[serde(tag = "edit", rename_all = "lowercase")]
 pub enum Edit {
     Removed {
@@ -55,7 +56,7 @@ pub fn compare(before: &Settings, after: &Settings, rules: &Rules) -> Vec<Variab
     changes
 }
 
-fn edits(before: &[Value], after: &[Value]) -> Vec<Edit> {
+pub(super) fn edits(before: &[Value], after: &[Value]) -> Vec<Edit> {
     let was_at: HashMap<_, _> = before.iter().zip(0..).collect();
     let kept: Vec<usize> =
         after.iter().filter_map(|element| was_at.get(element).copied()).collect();

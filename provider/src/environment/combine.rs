@@ -131,6 +131,11 @@ impl Environment {
         self
     }
 
+    /// Each variable as one value, with what only a login can tell left in it.
+    pub fn settings(self) -> crate::model::Settings {
+        self.variables.into_iter().map(|(name, variable)| (name, variable.joined())).collect()
+    }
+
     /// Makes the lists that are `wanted` keep what the login had in them.
     pub fn keep_inherited(&mut self, wanted: impl Fn(&VarName) -> bool) {
         for (name, variable) in &mut self.variables {

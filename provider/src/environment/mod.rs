@@ -2,10 +2,12 @@
 
 mod combine;
 mod decide;
+mod directories;
 mod script;
 mod select;
 
 pub use combine::{Environment, LONGEST_VARIABLE, Variable};
 pub use decide::{Decisions, Test};
+pub use directories::{is_relative, is_system};
 pub use script::Shell;
 pub use select::{Contribution, Notice, Selection, Selector, Statement};

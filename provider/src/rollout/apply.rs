@@ -71,7 +71,11 @@ pub fn apply(
         let on_its_way =
             |head: &Head| head.stages.iter().any(|s| s.release() != head.last_stage().release());
         let in_motion = on_its_way(old) || on_its_way(&next) || !is_return;
-        if let Some(risk) = risk(old, old_fleet, desired).filter(|_| in_motion && !author.force) {
+        if let Some(risk) = weakenings((&old.stages, old_fleet), (desired.stages, desired.fleet))
+            .into_iter()
+            .next()
+            .filter(|_| in_motion && !author.force)
+        {
             bail!(
                 "{risk} while a release is on its way: pass --force if that is meant, or make the change on its own later"
             );
@@ -117,18 +121,22 @@ fn carry_over(old: Option<&Head>, desired: &Desired, author: &Author) -> Head {
     }
 }
 
-/// How the change weakens the evidence that gates rest on, if it does.
-fn risk(old: &Head, old_fleet: &Fleet, desired: &Desired) -> Option<String> {
+/// The ways in which a change weakens the evidence that gates rest on.
+pub fn weakenings(
+    (old_stages, old_fleet): (&[Stage], &Fleet),
+    (stages, fleet): (&[Stage], &Fleet),
+) -> Vec<String> {
     fn gated(stages: &[Stage]) -> impl Iterator<Item = (&Stage, &Gate)> {
         stages.iter().filter_map(|stage| Some((stage, stage.gate.as_ref()?)))
     }
-    let mut remaining = gated(desired.stages);
-    for (Stage { name, .. }, was) in gated(&old.stages) {
+    let (mut remaining, mut found) = (gated(stages), Vec::new());
+    for (Stage { name, .. }, was) in gated(old_stages) {
         let Some((_, gate)) = remaining.find(|(stage, _)| stage.name == *name) else {
-            return Some(format!("this removes or moves the gate of `{name}`"));
+            found.push(format!("this removes or moves the gate of `{name}`"));
+            continue;
         };
         if is_looser(gate, was, old_fleet.of_stage(name).count()) {
-            return Some(format!("this loosens the gate of `{name}`"));
+            found.push(format!("this loosens the gate of `{name}`"));
         }
     }
     let early_stage_of = |fleet: &Fleet, stages: &[Stage]| -> Vec<_> {
@@ -136,13 +144,17 @@ fn risk(old: &Head, old_fleet: &Fleet, desired: &Desired) -> Option<String> {
         let early = fleet.hosts.iter().filter(|(_, host)| Some(&host.stage) != last);
         early.map(|(name, host)| (name.clone(), host.stage.clone())).collect()
     };
-    let (was, is) =
-        (early_stage_of(old_fleet, &old.stages), early_stage_of(desired.fleet, desired.stages));
+    let (was, is) = (early_stage_of(old_fleet, old_stages), early_stage_of(fleet, stages));
     let mut moved = was
         .iter()
         .filter(|h| is.binary_search(h).is_err())
         .chain(is.iter().filter(|h| was.binary_search(h).is_err()));
-    moved.next().map(|(host, stage)| format!("this changes which hosts `{stage}` has (`{host}`)"))
+    found.extend(
+        moved
+            .next()
+            .map(|(host, stage)| format!("this changes which hosts `{stage}` has (`{host}`)")),
+    );
+    found
 }
 
 fn is_looser(gate: &Gate, was: &Gate, hosts: usize) -> bool {

@@ -7,7 +7,7 @@ mod rollback;
 mod standing;
 
 use crate::model::{Action, Change, Deployment, Digest, Head, Serial, Time};
-pub use apply::{Desired, apply};
+pub use apply::{Desired, apply, weakenings};
 pub use gate::{Answer, Evidence, Verdict, verdict};
 pub use promote::{frontier, promote};
 pub use rollback::rollback;

@@ -30,6 +30,23 @@ pub struct NewFile {
     pub text: String,
 }
 
+pub const SCHEMA_FILE: &str = ".softprov.schema.json";
+
+impl NewFile {
+    /// With the line that points the YAML language server at the site's copy of the schema.
+    pub fn with_schema(self) -> Self {
+        let up = "../".repeat(self.path.matches('/').count());
+        Self {
+            text: format!(
+                "# yaml-language-server: $schema={}{SCHEMA_FILE}\n{}",
+                if up.is_empty() { "./" } else { &up },
+                self.text
+            ),
+            ..self
+        }
+    }
+}
+
 pub struct File {
     pub source: Source,
     pub document: Document,
@@ -89,6 +106,21 @@ pub fn read(dir: &Path, new: &[NewFile], findings: &mut Findings) -> Result<File
         files.complete &= file.is_some();
         files.read.extend(file);
     }
+    let uses = files
+        .read
+        .iter()
+        .flat_map(|file| file.document.modules.iter().flatten().map(move |used| (file, used)));
+    let modules: Vec<_> = uses
+        .map(|(file, used)| super::modules::instantiate(dir, &file.source, used, findings))
+        .collect();
+    files.complete &= modules.iter().all(Option::is_some);
+    // What is declared must come before what is scanned, which it may hide.
+    let end = files
+        .read
+        .iter()
+        .position(|file| file.source.name == AUTO_FILE)
+        .unwrap_or(files.read.len());
+    files.read.splice(end..end, modules.into_iter().flatten());
     Ok(files)
 }
 

@@ -10,6 +10,8 @@ pub mod import;
 mod key;
 mod known_hosts;
 mod links;
+mod lint;
+pub mod modules;
 pub mod scan;
 mod settings;
 mod stages;
@@ -27,7 +29,7 @@ use crate::{
     model::{Arch, Check, Database, Fleet, Name, Span, Stage, Target},
 };
 pub use access::Access;
-pub use files::{AUTO_FILE, NewFile, ROOT_FILE};
+pub use files::{AUTO_FILE, NewFile, ROOT_FILE, SCHEMA_FILE};
 
 pub struct Site {
     pub access: Access,
@@ -41,6 +43,7 @@ pub struct Site {
     sources: Vec<Source>,
     /// For each name, its file's index and its offset.
     definitions: HashMap<Name, (usize, usize)>,
+    architectures: HashMap<String, (usize, usize)>,
 }
 
 impl Site {
@@ -63,6 +66,10 @@ impl Site {
         let fleet = Fleet { matches: settings.matches, legacy_hook: settings.legacy_hook, hosts };
         plan.warn_of_gates_that_cannot_pass(&mut check, &fleet);
         let stages = plan.into_stages();
+        let declared = check.all(|file| &file.architectures);
+        let architectures = declared
+            .filter_map(|(word, _)| Some((word.text().to_owned(), (word.file, word.it.offset?))))
+            .collect();
         findings.refuse_errors()?;
         Ok(Self {
             access: access.expect("a missing name is an error"),
@@ -74,6 +81,7 @@ impl Site {
             stages,
             sources: files.read.into_iter().map(|file| file.source).collect(),
             definitions,
+            architectures,
         })
     }
 

@@ -87,6 +87,6 @@ impl Objects for Directory {
     }
 
     fn at_once(&self) -> usize {
-        std::thread::available_parallelism().map_or(1, usize::from)
+        crate::parallel::cores()
     }
 }

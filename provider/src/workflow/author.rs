@@ -14,7 +14,7 @@ pub struct Terms {
 pub fn author(site: &Path, terms: Terms) -> Author {
     Author {
         who: who(),
-        commit: commit(site),
+        commit: super::git::commit(site),
         time: Time::now(),
         force: terms.force,
         reason: terms.reason,
@@ -33,14 +33,4 @@ fn who() -> String {
     let user = user.or_else(|| output(Command::new("id").arg("-un")));
     let user = user.unwrap_or_else(|| format!("uid-{}", rustix::process::getuid().as_raw()));
     format!("{user}@{}", Machine::this().name)
-}
-
-fn commit(site: &Path) -> Option<String> {
-    let git = |arguments: &[&str]| {
-        output(Command::new("git").arg("--no-optional-locks").args(arguments).current_dir(site))
-    };
-    let commit = git(&["rev-parse", "--verify", "HEAD"])?;
-    let is_clean =
-        git(&["status", "--porcelain", "--", "."]).is_some_and(|changes| changes.is_empty());
-    Some(if is_clean { commit } else { commit + "-dirty" })
 }

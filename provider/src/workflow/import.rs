@@ -8,7 +8,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 
-use super::init::{refuse_to_overwrite, write};
+use super::init::{refuse_to_overwrite, write_site};
 use crate::{
     diagnostic::{Findings, Source},
     disk,
@@ -79,6 +79,7 @@ impl Import<'_> {
             new.extend((!lacking.is_empty()).then(|| import::architectures_file(path, &lacking)));
         }
 
+        let new: Vec<_> = new.into_iter().map(crate::site::NewFile::with_schema).collect();
         if !self.overwrite {
             refuse_to_overwrite(
                 self.into,
@@ -91,7 +92,7 @@ impl Import<'_> {
             .context("nothing was imported, since the site would not be valid")?;
         findings.extend(of_site);
         findings.refuse_errors()?;
-        Ok(Imported { contents: database.census(), files: write(self.into, new)? })
+        Ok(Imported { contents: database.census(), files: write_site(self.into, new)? })
     }
 
     fn root_file(&self, mut learnt: Learnt, findings: &mut Findings) -> crate::site::NewFile {

@@ -8,15 +8,59 @@ use crate::{
     diagnostic::listed,
     disk::{self, Readers},
     host::Machine,
-    site::{NewFile, starter},
+    site::{Access, NewFile, ROOT_FILE, SCHEMA_FILE, starter},
 };
+
+#[derive(Debug, Clone, Copy, clap::ValueEnum)]
+pub enum Pipeline {
+    Github,
+    Gitlab,
+}
 
 /// Gives back the paths written.
 pub fn init(dir: &Path) -> Result<Vec<String>> {
     let here = Machine::this();
     let files =
         starter::files(&starter::name_for(dir), &here.usual_arch(), &here.os, &here.machine);
+    let files: Vec<_> = files.into_iter().map(NewFile::with_schema).collect();
     refuse_to_overwrite(dir, &files, "choose another folder")?;
+    write_site(dir, files)
+}
+
+/// Adds a pipeline to a site's repository. A pipeline starts from a fresh checkout, which has
+/// neither the default store nor its key.
+pub fn add_pipeline(dir: &Path, pipeline: Pipeline) -> Result<Vec<String>> {
+    let needs = format!(
+        "a pipeline needs a site whose {ROOT_FILE} has `signers`, and a `store` that outlives the checkout: s3://bucket/prefix, or an absolute path"
+    );
+    ensure!(dir.join(ROOT_FILE).exists(), "{needs}. Run `softprov init` first, and add those");
+    let access = Access::load(dir)?;
+    let (top, prefix) =
+        super::git::top_and_prefix(dir).unwrap_or_else(|_| (dir.to_owned(), String::new()));
+    let store = Path::new(access.store());
+    let outlives = access.store().starts_with("s3://")
+        || (store.is_absolute() && !store.starts_with(top.canonicalize()?));
+    ensure!(outlives && !access.signers.is_empty(), "{needs}");
+    let site = if prefix.is_empty() { "." } else { prefix.trim_end_matches('/') };
+    let is_plain =
+        !site.starts_with('-') && site.chars().all(|c| c.is_alphanumeric() || "./_-".contains(c));
+    ensure!(
+        is_plain,
+        "`{site}` cannot stand in a pipeline: name the site's folder with letters, digits and . _ -"
+    );
+    let (path, text) = match pipeline {
+        Pipeline::Github => softprov_modules::GITHUB,
+        Pipeline::Gitlab => softprov_modules::GITLAB,
+    };
+    let files = vec![NewFile { path: path.into(), text: text.replace("{site}", site) }];
+    refuse_to_overwrite(&top, &files, "move it away, and merge the two afterwards")?;
+    write(&top, files)
+}
+
+/// Writes the files, and the schema that they point at unless the site has one.
+pub(super) fn write_site(dir: &Path, mut files: Vec<NewFile>) -> Result<Vec<String>> {
+    let schema = || NewFile { path: SCHEMA_FILE.into(), text: softprov_schema::json_schema() };
+    files.extend((!dir.join(SCHEMA_FILE).exists()).then(schema));
     write(dir, files)
 }
 
@@ -29,7 +73,7 @@ pub(super) fn refuse_to_overwrite(dir: &Path, files: &[NewFile], remedy: &str) -
     Ok(())
 }
 
-pub(super) fn write(dir: &Path, files: Vec<NewFile>) -> Result<Vec<String>> {
+fn write(dir: &Path, files: Vec<NewFile>) -> Result<Vec<String>> {
     let write = |file: NewFile| {
         let path = dir.join(&file.path);
         path.parent().map_or(Ok(()), disk::create_dir)?;

@@ -2,11 +2,14 @@
 
 mod author;
 mod checkout;
+mod git;
 pub mod history;
+pub mod homes;
 pub mod import;
 pub mod init;
 pub mod legacy_tools;
 mod operation;
+pub mod plan;
 pub mod preview;
 pub mod review;
 

@@ -1,55 +1,182 @@
-//! What applying the site would change.
+//! What applying the site would change, and for whom.
 
-use anyhow::Result;
+use std::{collections::BTreeSet, path::Path};
+
+use anyhow::{Context, Result};
+use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::Checkout;
+use super::{
+    Checkout, git,
+    homes::{Homes, Tree},
+    plan::Plan,
+};
 use crate::{
-    diff::{self, Diff, Side},
-    model::{Digest, Fleet, Stage, StageName},
-    release::Release,
-    site::Site,
+    diagnostic::Findings,
+    diff::{self, Audience, Diff, Group, Programs, Side, User},
+    model::{Database, Digest, Fleet, Manifest, Stage, StageName},
+    release::{self, Release},
+    site::{ROOT_FILE, Site},
 };
 
-#[derive(Serialize)]
+/// What `softprov diff --format json` prints.
+#[derive(Serialize, JsonSchema)]
 pub struct Review {
-    pub stage: StageName,
+    /// The stage or git revision that the site is compared with.
+    pub against: String,
     pub before: Option<Digest>,
     pub after: Digest,
+    /// The changes that a reviewer must not miss.
+    pub risks: Vec<String>,
+    /// With `--users`.
+    pub users: Option<Users>,
+    /// With `--commands` and without `--users`: what changes for those who have `@default`.
+    pub default: Vec<Group>,
+    pub hosts: Vec<HostsOfStage>,
     #[serde(flatten)]
     pub diff: Diff,
 }
 
-/// Compares the site with what a stage has; by default, the last.
-pub fn against_stage(
-    checkout: &Checkout,
-    site: &Site,
-    release: &Release,
-    stage: Option<&str>,
-) -> Result<Review> {
-    let (head, store) = (checkout.head()?, checkout.store.reader());
-    head.iter().try_for_each(|head| head.belongs_to(&site.access.name))?;
-    let stages = head.as_ref().map_or(&site.stages, |head| &head.stages);
-    let stage =
-        &stages[stage.map_or(Ok(stages.len() - 1), |name| Stage::position(stages, name))?];
-    let manifest = store.manifest(stage.release())?;
-    let after = Side::of(site, &release.manifest);
-    let signers = head.as_ref().map_or(after.signers, |head| &head.signers);
-    let before = Side {
-        database: &store.database(&manifest)?,
-        manifest: &manifest,
-        fleet: &head.as_ref().map_or_else(|| Ok(Fleet::default()), |head| store.fleet(head))?,
-        stages,
-        signers,
-        head_lifetime: head.as_ref().map_or(after.head_lifetime, |head| head.lifetime),
-    };
-    // A site that lists no signers keeps those that the head has.
-    let after =
-        Side { signers: if after.signers.is_empty() { signers } else { after.signers }, ..after };
-    Ok(Review {
-        stage: stage.name.clone(),
-        before: stage.release(),
-        after: release.digest,
-        diff: diff::compare(&before, &after),
-    })
+#[derive(Serialize, JsonSchema)]
+pub struct Users {
+    /// Those who have a file.
+    pub total: usize,
+    pub affected: usize,
+    pub unreadable: usize,
+    pub groups: Vec<Group>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct HostsOfStage {
+    pub stage: StageName,
+    /// Those of an architecture on which the release differs, or whose architecture only they know.
+    pub affected: usize,
+    pub total: usize,
+}
+
+impl Review {
+    pub fn json_schema() -> String {
+        let generator =
+            schemars::generate::SchemaSettings::draft07().for_serialize().into_generator();
+        format!("{:#}\n", generator.into_root_schema_for::<Self>().as_value())
+    }
+}
+
+pub struct Reviewer<'a> {
+    pub site: &'a Site,
+    pub release: &'a Release,
+    pub homes: Option<&'a Path>,
+    /// The folder that stands for a host's `/`.
+    pub commands: Option<&'a Path>,
+}
+
+impl Reviewer<'_> {
+    /// Compares the site with what a stage has; by default, the last.
+    pub fn against_stage(
+        &self,
+        checkout: &Checkout,
+        stage: Option<&str>,
+        plan: Option<&Path>,
+    ) -> Result<Review> {
+        let (site, head, store) = (self.site, checkout.head()?, checkout.store.reader());
+        head.iter().try_for_each(|head| head.belongs_to(&site.access.name))?;
+        let stages = head.as_ref().map_or(&site.stages, |head| &head.stages);
+        let stage =
+            &stages[stage.map_or(Ok(stages.len() - 1), |name| Stage::position(stages, name))?];
+        let manifest = store.manifest(stage.release())?;
+        let after = Side::of(site, &self.release.manifest);
+        let signers = head.as_ref().map_or(after.signers, |head| &head.signers);
+        let before = Side {
+            database: &store.database(&manifest)?,
+            manifest: &manifest,
+            fleet: &head.as_ref().map_or_else(|| Ok(Fleet::default()), |head| store.fleet(head))?,
+            stages,
+            signers,
+            head_lifetime: head.as_ref().map_or(after.head_lifetime, |head| head.lifetime),
+        };
+        // A site that lists no signers keeps those that the head has.
+        let after = Side {
+            signers: if after.signers.is_empty() { signers } else { after.signers },
+            ..after
+        };
+        let review = self.review(&stage.name, stage.release(), &before, &after)?;
+        plan.iter().try_for_each(|path| Plan::save(path, site, self.release, head.as_ref()))?;
+        Ok(review)
+    }
+
+    /// Compares the site with itself at a git revision. It needs no store and no key.
+    pub fn against_revision(&self, dir: &Path, revision: &str) -> Result<Review> {
+        let (scratch, after) = (tempfile::tempdir()?, Side::of(self.site, &self.release.manifest));
+        let failure = || format!("cannot compare with {revision}");
+        let then = git::export(dir, revision, scratch.path()).with_context(failure)?;
+        if !then.join(ROOT_FILE).exists() {
+            let nothing = Side {
+                database: &Database::default(),
+                manifest: &Manifest::default(),
+                fleet: &Fleet::default(),
+                ..after
+            };
+            return self.review(revision, None, &nothing, &after);
+        }
+        let site = Site::load(&then, &mut Findings::default())
+            .with_context(|| failure() + ", at which the site is not valid")?;
+        let release = release::compile(&site, &site.targets, &mut Findings::default());
+        self.review(revision, Some(release.digest), &Side::of(&site, &release.manifest), &after)
+    }
+
+    fn review(
+        &self,
+        against: &str,
+        release: Option<Digest>,
+        before: &Side,
+        after: &Side,
+    ) -> Result<Review> {
+        let (diff, tree) = (diff::compare(before, after), self.commands.map(Tree::at).transpose()?);
+        let audience = Audience {
+            sides: [before.database, after.database],
+            programs: tree.as_ref().map(|tree| tree as &dyn Programs),
+        };
+        let users = self.homes.map(Homes::read).transpose()?.map(|homes| {
+            let groups = audience.groups(&homes.users)?;
+            let affected =
+                groups.iter().flat_map(|group| &group.users).collect::<BTreeSet<_>>().len();
+            anyhow::Ok(Users {
+                total: homes.users.len(),
+                affected,
+                unreadable: homes.unreadable,
+                groups,
+            })
+        });
+        let users = users.transpose()?;
+        let anyone = [User { name: "@default".into(), statements: Vec::new() }];
+        let changed = diff::changed_architectures(before.manifest, after.manifest);
+        let hosts = after.stages.iter().map(|stage| {
+            let own = || after.fleet.of_stage(&stage.name).map(|(_, host)| host);
+            let affected = own()
+                .filter(|host| {
+                    host.arch.as_ref().map_or(!changed.is_empty(), |arch| changed.contains(arch))
+                })
+                .count();
+            HostsOfStage { stage: stage.name.clone(), affected, total: own().count() }
+        });
+        Ok(Review {
+            against: against.into(),
+            before: release,
+            after: self.release.digest,
+            risks: diff::risks(
+                before,
+                after,
+                &diff,
+                users.as_ref().map_or(&[], |users| &users.groups),
+            ),
+            default: if tree.is_some() && users.is_none() {
+                audience.groups(&anyone)?
+            } else {
+                Vec::new()
+            },
+            users,
+            hosts: hosts.filter(|of_stage| of_stage.total > 0).collect(),
+            diff,
+        })
+    }
 }

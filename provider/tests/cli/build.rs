@@ -58,3 +58,30 @@ fn files_of_an_earlier_build_go_and_no_others() {
     assert!(!site.path("out/sun4/software-env.db").exists());
     assert_eq!(site.read("out/irix-6/software-env.db"), "mine");
 }
+
+#[test]
+fn files_read_the_same_however_they_were_saved() {
+    const YAML: &str = "# Café\nkeys:\n  tool:\n    path: [/tool]\n    env:\n      A: b\n";
+    const DB: &str = "# Café\n(tool) /tool - \\\n  A b\n";
+    const USER: &str = "# Café\ntool\nB=c\n";
+    let ways: [fn(&str) -> Vec<u8>; 6] = [
+        |text| text.into(),
+        |text| format!("\u{feff}{}", text.replace('\n', "\r\n")).into(),
+        |text| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        |text| text.chars().map(|c| c as u8).collect(),
+        |text| text.replace('\n', " \t\n").into(),
+        |text| text.trim_end().into(),
+    ];
+    for saved in ways {
+        let site = Scratch::site();
+        for (file, text) in [("keys/tool.yaml", YAML), ("old.db", DB), ("user", USER)] {
+            site.write(file, saved(text));
+        }
+        site.ok("import old.db --into imported --arch sun4").never_says("Latin-1");
+        for dir in [".", "imported"] {
+            let variables = &site
+                .json(&format!("-C {dir} env --arch sun4 --file user --deny-warnings"))["variables"];
+            assert_eq!(variables.to_string(), r#"{"A":"b","B":"c","PATH":"/tool"}"#);
+        }
+    }
+}

@@ -21,6 +21,10 @@ hosts:
   late: { arch: sun4, dir: late }
 ";
 
+/// The Python that `testenv/test` gives moto, PyYAML and jsonschema.
+pub const PYTHON: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../target/moto/bin/python");
+pub const EXAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../modules/examples");
+
 pub struct Scratch {
     dir: tempfile::TempDir,
     /// Further variables for softprov.

@@ -95,6 +95,25 @@ fn what_the_old_tools_would_misread_is_left_out_of_their_files_with_a_warning() 
 }
 
 #[test]
+fn markdown_keeps_it_inside_a_fence_and_fits_a_comment() {
+    let site = Scratch::rolled_out();
+    site.write("keys/odd.yaml", "keys:\n  odd: { description: \"````\\n</details>| @all\" }\n");
+    let comment = site.run("diff --format markdown").exits(1).stdout;
+    let (before, inside) = comment.split_once("\n`````diff\n").unwrap();
+    assert!(
+        before.ends_with("<details open><summary>What changes</summary>\n")
+            && inside.ends_with("\n`````\n\n</details>\n")
+    );
+    site.write("auto.yaml", crate::harness::filler(5000));
+    let comment = site
+        .run("diff --format markdown")
+        .says("<details><summary>")
+        .says("more lines; `softprov diff` shows all")
+        .stdout;
+    assert!(comment.len() < 65_536 && comment.ends_with("```\n\n</details>\n"));
+}
+
+#[test]
 fn control_characters_do_not_reach_a_terminal() {
     let site = Scratch::site();
     site.write(

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use crate::harness::{Ran, Scratch, binary};
+use crate::harness::{EXAMPLES, Ran, Scratch, binary};
 
 #[test]
 fn the_example_site_goes_from_beta_to_sitewide() {
     let scratch = Scratch::new();
-    scratch.copy(concat!(env!("CARGO_MANIFEST_DIR"), "/../modules/examples/campus"), "campus");
+    scratch.copy(format!("{EXAMPLES}/campus"), "campus");
     let _ = std::fs::remove_dir_all(scratch.path("campus/.softprov"));
     scratch.ok("-C campus rollout --deny-warnings").says("beta: passed: 3 of 3 hosts healthy");
     assert!(

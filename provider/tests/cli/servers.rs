@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::harness::{Ran, Scratch};
+use crate::harness::{PYTHON, Ran, Scratch};
 
 pub struct Running(pub Child);
 
@@ -156,15 +156,12 @@ impl Scratch {
         );
         self.variables
             .insert("SOFTPROV_SIGNING_KEY", self.path("signing-key").display().to_string());
-        let (port, moto) = (
-            s3.then(free_port)?,
-            concat!(env!("CARGO_MANIFEST_DIR"), "/../target/moto/bin/python"),
-        );
+        let port = s3.then(free_port)?;
         // moto tests a put's condition and then writes, without a lock. On one thread that is atomic, as on S3.
         let on_one_thread = format!(
             "from moto.server import *; run_simple('127.0.0.1', {port}, DomainDispatcherApplication(create_backend_app))"
         );
-        let server = self.server(self.program(moto).args(["-c", &on_one_thread]), port);
+        let server = self.server(self.program(PYTHON).args(["-c", &on_one_thread]), port);
         client().put(format!("{}/bucket", server.url)).send().unwrap().error_for_status().unwrap();
         let dummies = [
             ("AWS_ACCESS_KEY_ID", "dummy"),

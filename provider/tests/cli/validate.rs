@@ -147,3 +147,30 @@ fn a_new_site_works_as_it_is_and_is_never_overwritten() {
     scratch.run("validate").exits(2).says("there is no softprov.yaml");
     assert_eq!(scratch.ok("schema").stdout, softprov_schema::json_schema());
 }
+
+#[test]
+fn what_is_legal_but_probably_wrong_earns_a_warning_and_an_annotation() {
+    let site = Scratch::site_with(
+        "keys:
+  old: { deprecated: gone soon, path: [/bin] }
+  trial: { beta: true, path: [$HOEM/bin] }
+  dot: { path: [.] }
+macros:
+  all: { members: [dot, old, trial] }
+",
+    );
+    assert_findings(
+        &site,
+        &[
+            "softprov.yaml:3:28 warning: no host and no section has the architecture `irix-6`",
+            "softprov.yaml:9:3 warning: `trial` refers to $HOEM, which nothing sets; did you mean `HOME`?",
+            "softprov.yaml:12:3 warning: `@all` has the deprecated `old`",
+            "softprov.yaml:12:3 warning: `@all` is not beta, and has the beta `trial`",
+            "softprov.yaml:12:3 warning: `@all` puts `.` before /bin in PATH",
+        ],
+    );
+    site.write("sub/softprov.yaml", "version: 1\nname: 5% off\n");
+    site.run("-C sub validate --format github").exits(2).says(
+        "::error file=sub/softprov.yaml,line=2,col=7::`5%25 off` is not a valid site name%0A",
+    );
+}

@@ -5,6 +5,7 @@ mod login;
 mod measure;
 mod peers;
 mod push;
+mod review;
 mod simulated;
 mod site;
 
@@ -12,8 +13,8 @@ use anyhow::{Result, ensure};
 
 type Benchmark = fn() -> Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 3] =
-    [("login", login::run), ("push", push::run), ("agents", agents::run)];
+const BENCHMARKS: [(&str, Benchmark); 4] =
+    [("login", login::run), ("review", review::run), ("push", push::run), ("agents", agents::run)];
 
 fn main() -> Result<()> {
     let named: Vec<String> = std::env::args().skip(1).collect();

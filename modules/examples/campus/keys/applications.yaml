@@ -21,3 +21,8 @@ keys:
       solaris-10:
         path: [/opt/nmr/bin]
         env: { NMR_DATA: /data/$USER }
+
+modules:
+  - use: builtin:package
+    # The old tools know no families, so there is none here.
+    with: { name: octave, title: GNU Octave, versions: [8, 9], default: 9, family: "" }

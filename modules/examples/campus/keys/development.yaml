@@ -13,7 +13,6 @@ keys:
 
   gcc-14:
     description: GNU Compiler Collection 14
-    beta: true
     path: [/soft/gcc-14/bin]
     manpath: [/soft/gcc-14/share/man]
     env: { CC: gcc, CXX: g++, FC: gfortran }
@@ -42,6 +41,13 @@ keys:
       linux-x86_64|linux-aarch64:
         path: [/soft/python-3.12/bin]
         manpath: [/soft/python-3.12/share/man]
+
+  python-3.13:
+    description: Python 3.13, on trial
+    beta: true
+    arch:
+      linux-x86_64|linux-aarch64:
+        path: [/soft/python-3.13/bin]
 
   cuda-12:
     description: NVIDIA CUDA Toolkit 12

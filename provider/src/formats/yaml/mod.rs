@@ -1,5 +1,6 @@
 //! YAML, behind one module: read with every fault and its place, and written for people to keep.
 
+mod fill;
 mod shape;
 mod tree;
 mod write;
@@ -7,10 +8,20 @@ mod write;
 use serde::de::DeserializeOwned;
 
 use crate::diagnostic::{Findings, Source};
+pub use fill::{Filling, Fillings, fill_text};
 pub use write::{Writer, scalar};
 
 /// Reads all that has the right shape and reports the rest. Nothing comes back if the text is not YAML.
 pub fn read<T: DeserializeOwned>(source: &Source, findings: &mut Findings) -> Option<T> {
+    read_filled(source, None, findings)
+}
+
+/// The same for a module, with its inputs filled in.
+pub fn read_filled<T: DeserializeOwned>(
+    source: &Source,
+    fillings: Option<&Fillings>,
+    findings: &mut Findings,
+) -> Option<T> {
     let mended;
     let tree = match tree::parse(source, &source.text, findings) {
         Err(tree::Stop::UnquotedMacro) => {
@@ -19,5 +30,9 @@ pub fn read<T: DeserializeOwned>(source: &Source, findings: &mut Findings) -> Op
         }
         other => other,
     };
-    shape::deserialize(&tree.ok()?, source, findings)
+    let mut tree = tree.ok()?;
+    fillings.inspect(|fillings| {
+        fill::Filler { tree: &mut tree, source, findings }.fill_module(fillings)
+    });
+    shape::deserialize(&tree, source, findings)
 }

@@ -10,7 +10,7 @@ use serde::{
     },
     forward_to_deserialize_any,
 };
-use softprov_schema::Text;
+use softprov_schema::{Argument, Text};
 
 use super::tree::{Kind, Node, NodeId, Tree};
 use crate::diagnostic::{Findings, Place, Source, did_you_mean};
@@ -119,6 +119,9 @@ impl<'de> Deserializer<'de> for At<'_> {
         name: &'static str,
         visitor: V,
     ) -> Result<V::Value, Error> {
+        if name == Argument::NEWTYPE && matches!(self.node.kind, Kind::List(_)) {
+            return self.deserialize_seq(visitor);
+        }
         if name != Text::NEWTYPE {
             return visitor.visit_newtype_struct(self);
         }

@@ -51,6 +51,17 @@ pub struct Tree<'a> {
     pub root: Option<NodeId>,
 }
 
+impl<'a> Tree<'a> {
+    pub fn len(&self) -> usize {
+        self.nodes.len()
+    }
+
+    pub fn push(&mut self, node: Node<'a>) -> NodeId {
+        self.nodes.push(node);
+        (self.nodes.len() - 1) as NodeId
+    }
+}
+
 impl<'a> std::ops::Index<NodeId> for Tree<'a> {
     type Output = Node<'a>;
 
@@ -227,8 +238,7 @@ impl<'a> Builder<'a, '_> {
     }
 
     fn add(&mut self, node: Node<'a>, anchor: usize, weight_before: u64) -> Result<(), Stop> {
-        let id = self.tree.nodes.len() as NodeId;
-        self.tree.nodes.push(node);
+        let id = self.tree.push(node);
         if anchor != 0 {
             self.anchors.insert(anchor, (id, self.weight - weight_before));
         }

@@ -1,36 +1,62 @@
 //! Publishing a site, and taking it all the way.
 
+use std::path::Path;
+
 use anyhow::Result;
 
 use super::{Operation, Settled, Step};
 use crate::{
     diagnostic::listed,
-    diff,
-    model::{Head, Stored},
+    diff::{self, Side},
+    model::{Head, SiteName, Stored},
     parallel,
     release::Release,
     rollout::{self, Decision, Desired},
     site::Site,
-    store::HostState,
+    store::{HostState, Signed},
+    workflow::plan::Plan,
 };
 
 impl Operation<'_> {
     pub fn apply(&mut self, site: &Site, release: &Release, through: Option<&str>) -> Result<bool> {
+        self.apply_on(
+            self.checkout.head()?,
+            &site.access.name,
+            &Side::of(site, &release.manifest),
+            release,
+            through,
+        )
+    }
+
+    /// Publishes what was reviewed, whatever the working tree says by now.
+    pub fn apply_plan(&mut self, path: &Path, through: Option<&str>) -> Result<bool> {
+        let ((plan, release, database), present) = (Plan::open(path)?, self.checkout.head()?);
+        plan.refuse_if_moved(present.as_ref())?;
+        self.apply_on(present, &plan.site, &plan.side(&database), &release, through)
+    }
+
+    fn apply_on(
+        &mut self,
+        present: Option<Signed<Head>>,
+        name: &SiteName,
+        site: &Side,
+        release: &Release,
+        through: Option<&str>,
+    ) -> Result<bool> {
         let store = &self.checkout.store;
-        let present = self.checkout.head()?;
         let old_fleet = present.as_ref().map(|head| store.reader().fleet(head)).transpose()?;
         let key = self.checkout.signing_key(present.as_deref())?;
         let signers = match &present {
-            _ if !site.access.signers.is_empty() => site.access.signers.clone(),
+            _ if !site.signers.is_empty() => site.signers.to_vec(),
             Some(head) => head.signers.clone(),
             None => vec![key.public()],
         };
         let desired = Desired {
-            site: &site.access.name,
+            site: name,
             signers: &signers,
             lifetime: site.head_lifetime,
-            fleet: &site.fleet,
-            stages: &site.stages,
+            fleet: site.fleet,
+            stages: site.stages,
             release: release.digest,
             through,
         };
@@ -73,12 +99,12 @@ impl Operation<'_> {
     }
 
     /// For the history: the keys and macros that differ from those of the last stage.
-    fn changed_names(&self, present: &Head, next: &Head, site: &Site) -> Option<String> {
+    fn changed_names(&self, present: &Head, next: &Head, site: &Side) -> Option<String> {
         let is_news = next.stages[0].release() != present.stages[0].release();
         let settled = present.last_stage().release().filter(|_| is_news)?;
         let reader = self.checkout.store.reader();
         let before = reader.database(&reader.manifest(Some(settled)).ok()?).ok()?;
-        let names = listed(diff::changed_names(&before, &site.database));
+        let names = listed(diff::changed_names(&before, site.database));
         (!names.is_empty()).then(|| format!("; {names}"))
     }
 

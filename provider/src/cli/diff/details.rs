@@ -1,42 +1,15 @@
-//! `diff`
+//! Each resource that differs, and each variable on each architecture.
 
 use anstyle::Style;
-use anyhow::Result;
 
-use super::{
-    Context,
-    output::{self, BAD, FAINT, GOOD, NOTABLE, STRONG, styled},
-};
 use crate::{
-    diagnostic::{counted, listed, printable},
-    diff::{Edit, Effect, Field, Presence, Resource, VariableChange},
+    cli::output::{self, BAD, FAINT, GOOD, NOTABLE, STRONG, styled},
+    diagnostic::{listed, printable},
+    diff::{Diff, Edit, Effect, Field, Presence, Resource, VariableChange},
     model::{Arch, Value},
-    workflow::review::{self, Review},
 };
 
-#[derive(clap::Args)]
-pub struct Arguments {
-    /// The stage to compare with [default: the last]
-    #[arg(long)]
-    stage: Option<String>,
-    /// Exit 0 even if there are differences
-    #[arg(long)]
-    exit_zero: bool,
-}
-
-impl Arguments {
-    pub fn run(self, context: &Context) -> Result<bool> {
-        let (checkout, site, release) = context.compiled()?;
-        let review = review::against_stage(&checkout, &site, &release, self.stage.as_deref())?;
-        context.format.show(&review, || text(&review, site.database.rules.architectures.len()))?;
-        Ok(self.exit_zero || review.diff.resources.is_empty())
-    }
-}
-
-fn text(Review { stage, before, after, diff }: &Review, architectures: usize) -> String {
-    if diff.resources.is_empty() {
-        return format!("No change: {stage} has release {}.\n", after.short());
-    }
+pub fn text(diff: &Diff, architectures: usize) -> String {
     let mut blocks = Vec::new();
     let (entries, others): (Vec<_>, Vec<_>) =
         diff.resources.iter().partition(|it| ["key", "macro"].contains(&it.kind));
@@ -56,12 +29,6 @@ fn text(Review { stage, before, after, diff }: &Review, architectures: usize) ->
         title + &effects(reached.effects.as_deref(), architectures)
     }));
     blocks.extend((!others.is_empty()).then(|| others.iter().map(resource).collect()));
-    let count = |change| diff.resources.iter().filter(|resource| resource.change == change).count();
-    let [added, changed, removed] =
-        [Presence::Added, Presence::Changed, Presence::Removed].map(count);
-    let before = before.map_or("no release".into(), |release| release.short());
-    let reached = counted(diff.reached.len(), "macro");
-    blocks.push(format!("{added} added, {changed} changed, {removed} removed; {reached} reached. {stage}: {before} -> {}\n", after.short()));
     blocks.join("\n")
 }
 

@@ -1,0 +1,37 @@
+description: Python, without PYTHONHOME or PYTHONPATH, which would break users' virtual environments
+inputs:
+  name:
+    description: The unversioned key; each version's is NAME-VERSION
+    type: name
+    default: python
+  versions:
+    description: The versions that are installed
+    type: list
+  default:
+    description: The version that the unversioned key stands for
+    type: name
+  prefix:
+    description: A version is installed under PREFIX-VERSION
+    type: path
+    default: /soft/{{name}}
+  title:
+    description: What users read in listings
+    default: Python
+  family:
+    description: Keys of one family exclude each other; empty for none
+    default: python
+  provides:
+    description: Commands that hosts must find in each version
+    type: list
+    default: [python3]
+
+keys:
+  "{{name}}":
+    description: "{{title}}"
+    pointer: "{{name}}-{{default}}"
+  "{{name}}-{{versions}}":
+    description: "{{title}} {{versions}}"
+    family: "{{family}}"
+    provides: ["{{provides}}"]
+    path: ["{{prefix}}-{{versions}}/bin"]
+    manpath: ["{{prefix}}-{{versions}}/share/man"]

@@ -1,0 +1,71 @@
+//! The changes that a reviewer must not miss.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{Diff, Group, Side, VariableChange};
+use crate::{
+    diagnostic::{counted, listed},
+    environment::{is_relative, is_system},
+    model::Value,
+    rollout,
+};
+
+pub fn risks(before: &Side, after: &Side, diff: &Diff, groups: &[Group]) -> Vec<String> {
+    let mut naming: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
+    for group in groups {
+        group
+            .felt
+            .removed
+            .iter()
+            .for_each(|name| naming.entry(name).or_default().extend(&group.users));
+    }
+    let named = |(name, users): (&crate::model::Name, BTreeSet<_>)| {
+        format!(
+            "{} name{} the removed {} {name}",
+            counted(users.len(), "user"),
+            if users.len() == 1 { "s" } else { "" },
+            name.kind()
+        )
+    };
+    let mut risks: Vec<_> = naming.into_iter().map(named).collect();
+
+    let own = diff.resources.iter().map(|it| (&*it.name, &it.effects));
+    let mut of_paths: BTreeMap<String, BTreeSet<_>> = BTreeMap::new();
+    for (name, effects) in own.chain(diff.reached.iter().map(|it| (&*it.name, &it.effects))) {
+        for effect in effects.iter().flatten() {
+            let path = effect.variables.iter().filter(|change| &*change.name == "PATH");
+            path.flat_map(|change| of_path(name, change))
+                .for_each(|risk| of_paths.entry(risk).or_default().extend(&effect.architectures));
+        }
+    }
+    risks.extend(of_paths.into_iter().map(|(risk, on)| format!("{risk} on {}", listed(on))));
+    if !before.fleet.hosts.is_empty() {
+        risks.extend(rollout::weakenings(
+            (before.stages, before.fleet),
+            (after.stages, after.fleet),
+        ));
+    }
+    risks
+}
+
+fn of_path(name: &str, change: &VariableChange) -> Vec<String> {
+    let [before, after] = [&change.before, &change.after]
+        .map(|path| path.iter().flat_map(|path| path.elements(':')).collect::<Vec<_>>());
+    let lost = listed(
+        before.iter().filter(|it| name == "@default" && is_system(it) && !after.contains(it)),
+    );
+    let mut risks = Vec::from_iter((!lost.is_empty()).then(|| format!("@default loses {lost}")));
+    let behind = |path: &[Value], it: &Value| {
+        path.iter().skip_while(|other| *other != it).skip(1).cloned().collect::<Vec<_>>()
+    };
+    for relative in after.iter().filter(|it| is_relative(it)) {
+        let was_behind = behind(&before, relative);
+        let passed = behind(&after, relative)
+            .into_iter()
+            .find(|it| !is_relative(it) && !was_behind.contains(it));
+        risks.extend(passed.map(|passed| {
+            format!("{name} puts the relative directory {relative} ahead of {passed}")
+        }));
+    }
+    risks
+}

@@ -1,0 +1,244 @@
+//! Whose environment changes, in groups that see the same.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+
+use anyhow::Result;
+use schemars::JsonSchema;
+use serde::Serialize;
+
+use super::{
+    Edit,
+    commands::{self, CommandChange, Programs},
+    effects, variables,
+};
+use crate::{
+    environment::{
+        Contribution, Decisions, Environment, Notice, Selection, Selector, Statement, Test,
+    },
+    model::{Arch, Database, Name, Settings, VarName},
+    parallel,
+};
+
+pub struct User {
+    pub name: String,
+    pub statements: Vec<Statement>,
+}
+
+/// What a user sees change. It says nothing of the rest of the user's environment, so that many share it.
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, JsonSchema)]
+pub struct Felt {
+    /// Names in the user's file that are no more.
+    pub removed: Vec<Name>,
+    /// Each as a phrase: `PATH gains /soft/bin`.
+    pub variables: Vec<String>,
+    pub commands: Vec<CommandChange>,
+}
+
+#[derive(Debug, Serialize, JsonSchema)]
+pub struct Group {
+    pub architectures: Vec<Arch>,
+    pub users: Vec<String>,
+    #[serde(flatten)]
+    pub felt: Felt,
+}
+
+pub struct Audience<'a> {
+    pub sides: [&'a Database; 2],
+    pub programs: Option<&'a dyn Programs>,
+}
+
+/// One way that a user's conditions can turn out, before and after.
+struct Way {
+    settings: [Settings; 2],
+    removed: Vec<Name>,
+    /// The architectures that may give something else. None if any may.
+    special: Option<BTreeSet<Arch>>,
+}
+
+impl Audience<'_> {
+    /// The largest group first. A user with conditions is in the group of each way that they can turn out.
+    pub fn groups(&self, users: &[User]) -> Result<Vec<Group>> {
+        let [before, after] = self.sides;
+        let changed =
+            super::differing(&before.entries, &after.entries).map(|(name, ..)| name).collect();
+        let touched: HashSet<_> = effects::touched(self.sides, &changed)
+            .into_iter()
+            .map(|name| name.to_ascii_lowercase())
+            .collect();
+        let is_everyone = (&before.rules.accumulate, before.rules.keep_inherited)
+            != (&after.rules.accumulate, after.rules.keep_inherited);
+        let may_feel = |statement: &Statement| matches!(statement, Statement::Use(name) | Statement::Remove(name) if touched.contains(&name.to_ascii_lowercase()));
+        // A file that comes to nothing stands for @default.
+        let may_fall_back = |user: &User| {
+            let is_known = |statement: &Statement| matches!(statement, Statement::Use(name) if name.spelling_in(&after.entries).is_some_and(|name| !name.is_macro()));
+            touched.contains("@default") && !user.statements.first().is_some_and(is_known)
+        };
+        let mut alike: HashMap<String, Vec<&User>> = HashMap::new();
+        for user in users.iter().filter(|user| {
+            is_everyone || user.statements.iter().any(may_feel) || may_fall_back(user)
+        }) {
+            alike.entry(format!("{:?}", user.statements)).or_default().push(user);
+        }
+        let alike: Vec<_> = alike.into_values().collect();
+        let felt =
+            parallel::map(&alike, parallel::cores(), |users| self.felt_by(&users[0].statements));
+
+        let mut by_feeling: BTreeMap<Felt, BTreeMap<&Arch, BTreeSet<&str>>> = BTreeMap::new();
+        for (users, felt) in alike.iter().zip(felt) {
+            for (felt, architectures) in felt? {
+                let on = by_feeling.entry(felt).or_default();
+                architectures.into_iter().for_each(|arch| {
+                    on.entry(arch).or_default().extend(users.iter().map(|user| &*user.name))
+                });
+            }
+        }
+        let mut groups = Vec::new();
+        for (felt, on) in by_feeling {
+            let mut same_users: BTreeMap<BTreeSet<&str>, Vec<Arch>> = BTreeMap::new();
+            on.into_iter()
+                .for_each(|(arch, users)| same_users.entry(users).or_default().push(arch.clone()));
+            let group = |(users, architectures): (BTreeSet<&str>, _)| Group {
+                architectures,
+                users: users.into_iter().map(Into::into).collect(),
+                felt: felt.clone(),
+            };
+            groups.extend(same_users.into_iter().map(group));
+        }
+        groups
+            .sort_by_key(|group| std::cmp::Reverse((group.users.len(), group.architectures.len())));
+        Ok(groups)
+    }
+
+    fn felt_by(&self, statements: &[Statement]) -> Result<Vec<(Felt, Vec<&Arch>)>> {
+        let (mut left, mut all) =
+            (Vec::from_iter(self.sides[1].rules.architectures.iter().rev()), Vec::new());
+        while let Some(arch) = left.pop() {
+            let decisions =
+                Decisions::explore(&|answer| self.resolve(statements, arch, answer), &|test| {
+                    test.holds(|_| None)
+                })?;
+            let ways: Vec<_> = decisions.leaves().into_iter().flatten().collect();
+            // Most files come to the same on most architectures.
+            let is_usual = |arch: &Arch| {
+                ways.iter()
+                    .all(|way| way.special.as_ref().is_some_and(|special| !special.contains(arch)))
+            };
+            let same: Vec<_> = [arch]
+                .into_iter()
+                .chain(left.extract_if(.., |other| is_usual(arch) && is_usual(other)))
+                .collect();
+            for Way { settings: [before, after], removed, .. } in ways {
+                let felt = Felt {
+                    removed: removed.clone(),
+                    variables: self.phrases(before, after),
+                    commands: Vec::new(),
+                };
+                match self.programs {
+                    None => all.push((felt, same.clone())),
+                    Some(programs) => all.extend(same.iter().map(|arch| {
+                        (
+                            Felt {
+                                commands: commands::compare(
+                                    programs,
+                                    arch,
+                                    before.get("PATH"),
+                                    after.get("PATH"),
+                                ),
+                                ..felt.clone()
+                            },
+                            vec![*arch],
+                        )
+                    })),
+                }
+            }
+        }
+        all.retain(|(felt, _)| *felt != Felt::default());
+        Ok(all)
+    }
+
+    fn resolve(
+        &self,
+        statements: &[Statement],
+        arch: &Arch,
+        answer: &mut dyn FnMut(&Test) -> bool,
+    ) -> Result<Way> {
+        let mut select = |side: usize| {
+            Selector::new(self.sides[side], arch, answer).select_or_default(statements)
+        };
+        let selections = [select(0)?, select(1)?];
+        let unknown = |selection: &Selection| -> BTreeSet<Name> {
+            selection
+                .notices
+                .iter()
+                .filter_map(|(_, notice)| {
+                    if let Notice::Unknown(name) = notice { Some(name.clone()) } else { None }
+                })
+                .collect()
+        };
+        let removed = Vec::from_iter(&unknown(&selections[1]) - &unknown(&selections[0]));
+
+        let mut special = Some(BTreeSet::new())
+            .filter(|_| !statements.iter().any(|it| matches!(it, Statement::If(..))));
+        for (database, selection) in self.sides.iter().zip(&selections) {
+            let has_conflict = selection
+                .notices
+                .iter()
+                .any(|(_, notice)| matches!(notice, Notice::Conflict { .. }));
+            for key in selection.keys.iter().filter_map(|name| database.entries.get(name)?.key()) {
+                special = special.filter(|_| key.when.is_empty() && !has_conflict);
+                special.iter_mut().for_each(|special| special.extend(key.sections.keys().cloned()));
+            }
+        }
+        let mut given = selections.map(|selection| selection.contributions);
+        if self.sides[0].rules.accumulate == self.sides[1].rules.accumulate {
+            drop_what_is_alike(&mut given);
+        }
+        Ok(Way {
+            settings: [0, 1]
+                .map(|side| Environment::new(&self.sides[side].rules, &given[side]).settings()),
+            removed,
+            special,
+        })
+    }
+
+    fn phrases(&self, before: &Settings, after: &Settings) -> Vec<String> {
+        let [was, is] = self.sides.map(|side| side.rules.keep_inherited);
+        let mut phrases =
+            Vec::from_iter((was != is).then(|| {
+                format!("PATH {} what the login had", if is { "keeps" } else { "loses" })
+            }));
+        for change in variables::compare(before, after, &self.sides[1].rules) {
+            let name = &change.name;
+            phrases.extend(change.edits.iter().map(|edit| match edit {
+                Edit::Removed { element } => format!("{name} loses {element}"),
+                Edit::Added { element, .. } => format!("{name} gains {element}"),
+                Edit::Moved { element, .. } => format!("{name} has {element} in another place"),
+            }));
+            phrases.extend(change.edits.is_empty().then(|| match &change.after {
+                Some(value) => format!("{name} becomes {value}"),
+                None => format!("{name} is no longer set"),
+            }));
+        }
+        phrases
+    }
+}
+
+/// Leaves out the variables that are given the same on both sides, unless one variable refers to another.
+fn drop_what_is_alike(sides: &mut [Vec<Contribution>; 2]) {
+    let mut values: HashMap<&VarName, [Vec<_>; 2]> = HashMap::new();
+    for (side, given) in sides.iter().enumerate() {
+        given.iter().for_each(|it| {
+            values.entry(&it.variable).or_default()[side].push((&it.value, it.key.is_some()))
+        });
+    }
+    if !sides
+        .iter()
+        .flatten()
+        .flat_map(|given| given.value.references())
+        .any(|to| values.contains_key(to))
+    {
+        let differing: HashSet<VarName> =
+            values.into_iter().filter(|(_, [a, b])| a != b).map(|(name, _)| name.clone()).collect();
+        sides.iter_mut().for_each(|given| given.retain(|it| differing.contains(&it.variable)));
+    }
+}

@@ -1,0 +1,193 @@
+//! Using a module: its inputs checked and filled in, and the result one more file of the site.
+
+use std::path::Path;
+
+use serde::Serialize;
+use softprov_modules::BUILTIN;
+use softprov_schema::{Argument, Document, Module, Text, Use};
+
+use super::files::File;
+use crate::{
+    diagnostic::{Findings, Place, Source, did_you_mean, listed},
+    disk,
+    formats::{
+        text,
+        yaml::{self, Filling, Fillings},
+    },
+    model::Name,
+};
+
+const TYPES: [&str; 5] = ["text", "name", "path", "flag", "list"];
+
+fn place(source: &Source, text: &Text) -> Option<Place> {
+    Some(source.place(text.offset?, text.value.len()))
+}
+
+fn type_of(input: &softprov_schema::Input) -> &str {
+    input.r#type.as_ref().map_or("text", |name| &name.value)
+}
+
+/// The keys and macros of one use, in `user`. Nothing comes back if they cannot be told.
+pub fn instantiate(dir: &Path, user: &Source, used: &Use, findings: &mut Findings) -> Option<File> {
+    let Some(name) = &used.r#use else {
+        let at = user.text.find("modules").map(|offset| user.place(offset, "modules".len()));
+        findings
+            .error("an entry of `modules` has no `use`")
+            .at(at)
+            .help("write `- use: builtin:NAME`, or a file's path");
+        return None;
+    };
+    let used_at = place(user, name)?;
+    let mut source = open(dir, &name.value, &used_at, findings)?;
+    source.used_at = Some(used_at.clone().into());
+    // Until the inputs are filled in, only the syntax and the inputs can be judged.
+    let mut early = Findings::default();
+    let Some(module) = yaml::read::<Module>(&source, &mut early) else {
+        findings.extend(early);
+        return None;
+    };
+    let fillings = fillings(&module, &source, used, user, &used_at, findings)?;
+    let Module { accumulate, keys, macros, .. } =
+        yaml::read_filled(&source, Some(&fillings), findings)?;
+    let mut document = Document::default();
+    (document.accumulate, document.keys, document.macros) = (accumulate, keys, macros);
+    Some(File { source, document })
+}
+
+fn open(dir: &Path, name: &str, used_at: &Place, findings: &mut Findings) -> Option<Source> {
+    let Some(builtin) = name.strip_prefix("builtin:") else {
+        let bytes = disk::read(&dir.join(name), text::LARGEST)
+            .map_err(|error| _ = findings.error(format!("{error:#}")).at(used_at.clone()));
+        return text::decode(name, bytes.ok()?, findings);
+    };
+    let found = BUILTIN.iter().find(|(own, _)| *own == builtin);
+    if found.is_none() {
+        let names = || BUILTIN.iter().map(|(name, _)| *name);
+        let finding =
+            findings.error(format!("there is no built-in module `{builtin}`")).at(used_at.clone());
+        finding
+            .help(format!("there are {}", listed(names())))
+            .suggest(did_you_mean(builtin, names()));
+    }
+    found.map(|(_, text)| Source::new(name, *text))
+}
+
+fn fillings(
+    module: &Module,
+    source: &Source,
+    used: &Use,
+    user: &Source,
+    used_at: &Place,
+    findings: &mut Findings,
+) -> Option<Fillings> {
+    let (mut fillings, mut own) = (Fillings::new(), Findings::default());
+    let names = || module.inputs.0.iter().map(|(name, _)| &*name.value);
+    for (index, (name, _)) in used.with.0.iter().enumerate() {
+        if names().all(|known| known != name.value) {
+            let finding = own
+                .error(format!("{} has no input `{}`", source.name, name.value))
+                .at(place(user, name));
+            finding
+                .help(format!("it has {}", listed(names())))
+                .suggest(did_you_mean(&name.value, names()));
+        } else if used.with.0[..index].iter().any(|(earlier, _)| earlier.value == name.value) {
+            own.error(format!("the input `{}` is given twice", name.value)).at(place(user, name));
+        }
+    }
+    for (name, input) in &module.inputs.0 {
+        let kind = type_of(input);
+        let given = used.with.0.iter().find(|(given, _)| given.value == name.value);
+        let (at, argument) = given
+            .map_or((place(source, name), input.default.as_ref()), |(at, value)| {
+                (place(user, at), Some(value))
+            });
+        let filling = match argument {
+            _ if !TYPES.contains(&kind) => {
+                Err(format!("has the unknown type `{kind}`: use one of {}", listed(TYPES)))
+            }
+            // A default may build on the inputs before it.
+            Some(argument) => filling(argument, kind, given.is_none().then_some(&fillings)),
+            None => {
+                let about = input.description.as_ref().map_or("", |text| &text.value);
+                own.error(format!("{} needs the input `{}`", source.name, name.value))
+                    .at(used_at.clone())
+                    .help(format!("give it under `with`: {about}"));
+                Ok(Filling::Text("x".into()))
+            }
+        };
+        let filling = filling
+            .map_err(|why| _ = own.error(format!("the input `{}` {why}", name.value)).at(at));
+        fillings.insert(name.value.clone(), filling.unwrap_or(Filling::Text("x".into())));
+    }
+    let is_sound = !own.has_errors();
+    findings.extend(own);
+    is_sound.then_some(fillings)
+}
+
+fn filling(argument: &Argument, kind: &str, earlier: Option<&Fillings>) -> Result<Filling, String> {
+    let text = |item: &Text| {
+        earlier.map_or(Ok(item.value.clone()), |earlier| yaml::fill_text(&item.value, earlier))
+    };
+    let items = argument.items.iter().map(text).collect::<Result<Vec<_>, _>>();
+    let mut items =
+        items.map_err(|name| format!("uses `{name}`, which is no text input before it"))?;
+    if argument.is_list != (kind == "list") {
+        return Err(if argument.is_list {
+            format!("is a {kind}, not a list")
+        } else {
+            "is a list: write it in [ ]".into()
+        });
+    }
+    let text = match kind {
+        "list" => return Ok(Filling::List(items)),
+        _ => items.pop().unwrap_or_default(),
+    };
+    match kind {
+        "name" if text.parse::<Name>().is_err() => {
+            Err("is a name: use letters, digits and . - + _".into())
+        }
+        "path" if !text.starts_with(['/', '$']) => Err("is a path: start it with /".into()),
+        "flag" if text != "true" && text != "false" => Err("is a flag: write true or false".into()),
+        _ => Ok(Filling::Text(text)),
+    }
+}
+
+#[derive(Serialize)]
+pub struct Described {
+    pub name: String,
+    pub description: String,
+    pub inputs: Vec<DescribedInput>,
+}
+
+#[derive(Serialize)]
+pub struct DescribedInput {
+    pub name: String,
+    pub r#type: String,
+    pub description: String,
+    pub default: Option<String>,
+}
+
+/// The built-in modules, with their inputs.
+pub fn builtin() -> Vec<Described> {
+    let text =
+        |text: &Option<Text>| text.as_ref().map(|text| text.value.clone()).unwrap_or_default();
+    let default = |argument: &Argument| {
+        let items = argument.items.iter().map(|item| &*item.value).collect::<Vec<_>>().join(", ");
+        if argument.is_list { format!("[{items}]") } else { items }
+    };
+    let describe = |(name, yaml): &(&str, &str)| {
+        let module: Module = yaml::read(&Source::new(*name, *yaml), &mut Findings::default())?;
+        let inputs = module.inputs.0.iter().map(|(name, input)| DescribedInput {
+            name: name.value.clone(),
+            r#type: type_of(input).into(),
+            description: text(&input.description),
+            default: input.default.as_ref().map(default),
+        });
+        Some(Described {
+            name: format!("builtin:{name}"),
+            description: text(&module.description),
+            inputs: inputs.collect(),
+        })
+    };
+    BUILTIN.iter().filter_map(describe).collect()
+}

@@ -1,0 +1,121 @@
+//! A plan: all that an apply needs, as it was reviewed, and the head that it was reviewed against.
+
+use std::{collections::BTreeMap, path::Path};
+
+use anyhow::{Context, Result, bail, ensure};
+use base64::{Engine, engine::general_purpose::STANDARD};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    diff::Side,
+    disk::{self, Readers},
+    formats::database,
+    model::{
+        Blob, Database, Digest, Fleet, Head, Manifest, PublicKey, ReleasePath, Serial, SiteName,
+        Span, Stage, Stored,
+    },
+    release::Release,
+    site::Site,
+    store::Signed,
+};
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Plan {
+    pub site: SiteName,
+    /// None for an empty store.
+    head: Option<(Serial, Digest)>,
+    signers: Vec<PublicKey>,
+    head_lifetime: Span,
+    stages: Vec<Stage>,
+    fleet: Fleet,
+    manifest: Manifest,
+    /// In base64.
+    files: BTreeMap<ReleasePath, String>,
+}
+
+impl Stored for Plan {
+    const WHAT: &'static str = "plan";
+}
+
+impl Plan {
+    pub fn save(
+        path: &Path,
+        site: &Site,
+        release: &Release,
+        head: Option<&Signed<Head>>,
+    ) -> Result<()> {
+        let plan = Self {
+            site: site.access.name.clone(),
+            head: head.map(|head| (head.serial, head.digest())),
+            signers: site.access.signers.clone(),
+            head_lifetime: site.head_lifetime,
+            stages: site.stages.clone(),
+            fleet: site.fleet.clone(),
+            manifest: release.manifest.clone(),
+            files: release
+                .files
+                .iter()
+                .map(|(path, bytes)| (path.clone(), STANDARD.encode(bytes)))
+                .collect(),
+        };
+        disk::replace(path, &plan.to_bytes(), Readers::Usual)
+    }
+
+    pub fn open(path: &Path) -> Result<(Self, Release, Database)> {
+        let open = || {
+            let plan = Self::from_bytes(&disk::read(path, u32::MAX.into())?)?;
+            let file = |(path, blob): (&ReleasePath, &Blob)| {
+                let bytes = plan
+                    .files
+                    .get(path)
+                    .and_then(|text| STANDARD.decode(text).ok())
+                    .filter(|bytes| Blob::of(bytes) == *blob);
+                Ok((path.clone(), bytes.with_context(|| format!("its {path} is damaged"))?))
+            };
+            let files = plan.manifest.files.iter().map(file).collect::<Result<BTreeMap<_, _>>>()?;
+            let database = database::Reader::open(
+                &files.get(Manifest::DATABASE).context("it has no database")?[..],
+            )?
+            .read_all()?;
+            let has_stage = |host: &crate::model::Host| {
+                plan.stages.iter().any(|stage| stage.name == host.stage)
+            };
+            ensure!(
+                !plan.stages.is_empty() && plan.fleet.hosts.values().all(has_stage),
+                "its stages are damaged"
+            );
+            let release = Release {
+                digest: Digest::of(plan.manifest.to_bytes()),
+                manifest: plan.manifest.clone(),
+                files,
+            };
+            Ok((plan, release, database))
+        };
+        open().with_context(|| format!("cannot use the plan {}", path.display()))
+    }
+
+    pub fn side<'a>(&'a self, database: &'a Database) -> Side<'a> {
+        let Self { manifest, fleet, stages, signers, head_lifetime, .. } = self;
+        Side { database, manifest, fleet, stages, signers, head_lifetime: *head_lifetime }
+    }
+
+    pub fn refuse_if_moved(&self, head: Option<&Signed<Head>>) -> Result<()> {
+        if self.head != head.map(|head| (head.serial, head.digest())) {
+            let was = self.head.map(|(serial, _)| serial).unwrap_or_default();
+            let is = head.map_or(
+                "is gone".into(),
+                |Signed { record: Head { serial, change, .. }, .. }| {
+                    format!(
+                        "has moved to serial {serial} ({} by {}: {})",
+                        change.action, change.who, change.summary
+                    )
+                },
+            );
+            bail!(
+                "the plan was made at serial {was}, and the head {is}: run `softprov diff --out` again"
+            );
+        }
+        Ok(())
+    }
+}
