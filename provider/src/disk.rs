@@ -77,6 +77,17 @@ pub fn create_public_dir(path: &Path) -> Result<()> {
     created.with_context(|| format!("cannot create {}", path.display()))
 }
 
+/// Gives everyone back the right to read a file or enter a folder, and answers whether that was needed.
+pub fn make_public(path: &Path) -> Result<bool> {
+    let Ok(found) = path.metadata() else { return Ok(false) };
+    let (mode, needed) = (found.permissions().mode(), if found.is_dir() { 0o555 } else { 0o444 });
+    if mode & needed != needed {
+        let opened = fs::set_permissions(path, Permissions::from_mode(mode | needed));
+        opened.with_context(|| format!("cannot make {} readable", path.display()))?;
+    }
+    Ok(mode & needed != needed)
+}
+
 /// Who may read a new file.
 #[derive(Clone, Copy)]
 pub enum Readers {

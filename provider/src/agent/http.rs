@@ -58,6 +58,8 @@ impl Http {
         let mut builder = Client::builder()
             .connect_timeout(CONNECT_TIMEOUT)
             .user_agent(concat!("softprov/", env!("CARGO_PKG_VERSION")));
+        // A redirected POST would arrive as a GET, so the operator is told the right URL instead.
+        builder = builder.redirect(reqwest::redirect::Policy::none());
         if let Some(path) = &network.authority {
             let certificates =
                 Certificate::from_pem_bundle(&disk::read(path, 4 * MIB)?).unwrap_or_default();
@@ -181,7 +183,7 @@ impl Http {
         let is_ours = response.headers().contains_key("softprov");
         match response.status() {
             StatusCode::NO_CONTENT => Ok(()),
-            status if !is_ours && matches!(status.as_u16(), 200 | 403 | 404 | 405 | 501) => {
+            status if !is_ours && matches!(status.as_u16(), 200 | 301 | 403 | 404 | 405 | 501) => {
                 bail!(NoReports(status))
             }
             _ => Err(refusal(response)),
@@ -190,6 +192,12 @@ impl Http {
 }
 
 fn refusal(response: Response) -> anyhow::Error {
+    if let Some(to) = response.headers().get(header::LOCATION).and_then(|to| to.to_str().ok()) {
+        return anyhow::anyhow!(
+            "the server redirects to {}: use that place as the URL",
+            printable(to)
+        );
+    }
     let (status, mut said) = (response.status(), String::new());
     let _ = response.take(300).read_to_string(&mut said);
     let said =

@@ -113,7 +113,7 @@ impl Agent {
             if let Some(round) = round.ok().filter(|round| !matches!(round.delivery, Ok(false))) {
                 last = round.delivery.is_ok().then_some(round.report);
             }
-            let wait = if is_well { self.interval.duration() } else { retry };
+            let wait = if is_well { self.interval.min(HEARTBEAT).duration() } else { retry };
             retry = if is_well {
                 FIRST_RETRY
             } else {

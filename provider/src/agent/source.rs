@@ -59,7 +59,7 @@ impl Source {
             let head = store
                 .source()
                 .fetch(HEAD, LARGEST_HEAD)?
-                .context("the source has no head: is anything published there?")?;
+                .context("the source has no head: is anything published there? It was taken for a store's path; a URL starts with http")?;
             let left = deadline.saturating_duration_since(Instant::now());
             if seen.replace(head.clone()).as_ref() != Some(&head) || left.is_zero() {
                 return Ok(head);

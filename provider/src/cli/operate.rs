@@ -25,6 +25,16 @@ pub struct Pushing {
     host_timeout: Span,
 }
 
+/// What every command that moves a release takes.
+#[derive(clap::Args)]
+struct Usual {
+    /// Why, for the history
+    #[arg(long, value_name = "TEXT", value_parser = reason)]
+    reason: Option<String>,
+    #[command(flatten)]
+    pushing: Pushing,
+}
+
 #[derive(clap::Args)]
 pub struct Renew {
     /// Go past this serial, which hosts saw before the store was restored
@@ -39,11 +49,8 @@ pub struct Force {
     /// Take a rejected release, or change gates and early hosts with a release on its way
     #[arg(long)]
     force: bool,
-    /// Why, for the history
-    #[arg(long, value_name = "TEXT", value_parser = reason)]
-    reason: Option<String>,
     #[command(flatten)]
-    pushing: Pushing,
+    usual: Usual,
 }
 
 #[derive(clap::Args)]
@@ -67,11 +74,8 @@ pub struct Promote {
     /// Move the release whatever the gate says
     #[arg(long, requires = "reason")]
     force: bool,
-    /// Why, for the history
-    #[arg(long, value_name = "TEXT", value_parser = reason)]
-    reason: Option<String>,
     #[command(flatten)]
-    pushing: Pushing,
+    usual: Usual,
 }
 
 #[derive(clap::Args)]
@@ -81,11 +85,8 @@ pub struct Rollback {
     /// The release to go back to [default: the one before]
     #[arg(long, value_name = "RELEASE")]
     to: Option<String>,
-    /// Why, for the history
-    #[arg(long, value_name = "TEXT", value_parser = reason)]
-    reason: Option<String>,
     #[command(flatten)]
-    pushing: Pushing,
+    usual: Usual,
 }
 
 /// Every host fetches the head that holds it.
@@ -96,7 +97,7 @@ fn reason(text: &str) -> Result<String, &'static str> {
 
 impl Force {
     fn terms(&self) -> Terms {
-        Terms { force: self.force, reason: self.reason.clone() }
+        Terms { force: self.force, reason: self.usual.reason.clone() }
     }
 }
 
@@ -107,12 +108,12 @@ impl Apply {
                 context,
                 &context.checkout()?,
                 self.force.terms(),
-                self.force.pushing,
+                self.force.usual.pushing,
                 |it| it.apply_plan(plan, self.stage.as_deref()),
             );
         }
         let (checkout, site, release) = context.compiled()?;
-        operate(context, &checkout, self.force.terms(), self.force.pushing, |it| {
+        operate(context, &checkout, self.force.terms(), self.force.usual.pushing, |it| {
             it.apply(&site, &release, self.stage.as_deref())
         })
     }
@@ -120,8 +121,8 @@ impl Apply {
 
 impl Promote {
     pub fn run(self, context: &Context) -> Result<bool> {
-        let terms = Terms { force: self.force, reason: self.reason };
-        operate(context, &context.checkout()?, terms, self.pushing, |it| {
+        let terms = Terms { force: self.force, reason: self.usual.reason };
+        operate(context, &context.checkout()?, terms, self.usual.pushing, |it| {
             it.promote(self.release.as_deref(), self.wait)
         })
     }
@@ -129,8 +130,8 @@ impl Promote {
 
 impl Rollback {
     pub fn run(self, context: &Context) -> Result<bool> {
-        let terms = Terms { force: false, reason: self.reason };
-        operate(context, &context.checkout()?, terms, self.pushing, |it| {
+        let terms = Terms { force: false, reason: self.usual.reason };
+        operate(context, &context.checkout()?, terms, self.usual.pushing, |it| {
             it.rollback(self.release.as_deref(), self.to.as_deref())
         })
     }
@@ -138,7 +139,9 @@ impl Rollback {
 
 pub fn rollout(context: &Context, force: Force) -> Result<bool> {
     let (checkout, site, release) = context.compiled()?;
-    operate(context, &checkout, force.terms(), force.pushing, |it| it.rollout(&site, &release))
+    operate(context, &checkout, force.terms(), force.usual.pushing, |it| {
+        it.rollout(&site, &release)
+    })
 }
 
 pub fn push(context: &Context, pushing: Pushing) -> Result<bool> {

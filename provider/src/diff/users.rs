@@ -177,18 +177,8 @@ impl Audience<'_> {
         };
         let removed = Vec::from_iter(&unknown(&selections[1]) - &unknown(&selections[0]));
 
-        let mut special = Some(BTreeSet::new())
-            .filter(|_| !statements.iter().any(|it| matches!(it, Statement::If(..))));
-        for (database, selection) in self.sides.iter().zip(&selections) {
-            let has_conflict = selection
-                .notices
-                .iter()
-                .any(|(_, notice)| matches!(notice, Notice::Conflict { .. }));
-            for key in selection.keys.iter().filter_map(|name| database.entries.get(name)?.key()) {
-                special = special.filter(|_| key.when.is_empty() && !has_conflict);
-                special.iter_mut().for_each(|special| special.extend(key.sections.keys().cloned()));
-            }
-        }
+        let is_conditional = selections.iter().any(|selection| selection.is_conditional);
+        let special = (!is_conditional).then(|| &selections[0].special | &selections[1].special);
         let mut given = selections.map(|selection| selection.contributions);
         if self.sides[0].rules.accumulate == self.sides[1].rules.accumulate {
             drop_what_is_alike(&mut given);

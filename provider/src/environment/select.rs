@@ -2,7 +2,7 @@
 
 use std::{
     borrow::Cow,
-    collections::{HashMap, HashSet},
+    collections::{BTreeSet, HashMap, HashSet},
     fmt,
 };
 
@@ -73,6 +73,10 @@ pub struct Selection {
     pub fell_back: bool,
     /// Whether a change to beta entries alone could change this.
     pub depends_on_beta: bool,
+    /// The architectures for which a key that was met has a section.
+    pub special: BTreeSet<Arch>,
+    /// Whether a condition was met, or a key that has one on any architecture.
+    pub is_conditional: bool,
     /// How many names were visited: the measure of the work done.
     pub steps: usize,
 }
@@ -195,6 +199,7 @@ impl<'a> Selector<'a> {
 
     /// A condition sees what earlier statements have set, and otherwise what the login inherited.
     fn holds(&mut self, condition: &Condition) -> bool {
+        self.selection.is_conditional = true;
         let mut test = Test {
             left: Value::reference(condition.variable.clone()),
             right: condition.value.clone(),
@@ -240,6 +245,8 @@ impl<'a> Selector<'a> {
 
     /// Gives back what comes with the key, unless a conflict leaves it out.
     fn activate(&mut self, name: &Name, key: &Key) -> Option<Vec<Name>> {
+        self.selection.special.extend(key.sections.keys().cloned());
+        self.selection.is_conditional |= !key.when.is_empty();
         if !key.is_available(self.arch) {
             self.selection.keys.push(name.clone());
             return Some(Vec::new());
@@ -269,10 +276,9 @@ impl<'a> Selector<'a> {
                 });
             }
         }
-        settings
-            .into_owned()
-            .into_iter()
-            .for_each(|(variable, value)| self.contribute(variable, value, Some(name.clone())));
+        settings.iter().for_each(|(variable, value)| {
+            self.contribute(variable.clone(), value.clone(), Some(name.clone()))
+        });
         self.selection.keys.push(name.clone());
         Some(pointer.into_iter().chain(&key.requires).cloned().collect())
     }

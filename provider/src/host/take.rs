@@ -87,7 +87,7 @@ fn extract(
     Ok(Extract { of: head.fleet, name: name.clone(), fleet })
 }
 
-/// A report under the last head that the host did take.
+/// The report of a host that did not get as far as its own entry.
 fn refusal(root: &Root, name: &HostName, head: &Head, error: &anyhow::Error) -> Report {
     let (state, current) = (root.state().ok().flatten(), root.current());
     let running = current.as_ref().map(|current| current.release);
@@ -100,7 +100,7 @@ fn refusal(root: &Root, name: &HostName, head: &Head, error: &anyhow::Error) -> 
             .unwrap_or(name)
             .clone(),
         arch: current.map(|current| current.arch),
-        serial: state.map(|state| state.pins.serial).unwrap_or_default(),
+        serial: state.map(|state| state.pins.serial).unwrap_or_default().max(head.serial),
         offered: running,
         running,
         since: root.since(),

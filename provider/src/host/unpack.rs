@@ -52,6 +52,19 @@ pub fn unpack(root: &Root, unpacked: &Unpacked, store: &Reader) -> Result<Vec<St
                 write_stamps(&building.join(STAMPS), database::Reader::open(&bytes[..])?.stamps())?;
             }
         }
+        let files = manifest.files_on(arch).into_keys().map(|name| building.join(FILES).join(name));
+        for path in
+            [root.join(RELEASES), building.clone(), building.join(FILES), building.join(STAMPS)]
+                .into_iter()
+                .chain(files)
+        {
+            if disk::make_public(&path)? {
+                written.push(format!(
+                    "the mode of {}",
+                    path.file_name().unwrap_or_default().display()
+                ));
+            }
+        }
         disk::create_public_dir(&building)?;
         disk::update(&building.join(MANIFEST), &bytes, Readers::Everyone)
     };

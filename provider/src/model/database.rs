@@ -129,6 +129,15 @@ impl Lookup for Database {
         Some(self)
     }
 
+    // Nearly every name is typed as the site spells it, and a review looks up a million.
+    fn find(&self, typed: &Name) -> anyhow::Result<Option<Found<'_>>> {
+        let found = self
+            .entries
+            .get_key_value(typed)
+            .or_else(|| self.entries.get_key_value(typed.spelling_in(&self.entries)?));
+        Ok(found.map(|(name, entry)| (name.clone(), Cow::Borrowed(entry))))
+    }
+
     fn spelled_like(&self, typed: &Name) -> anyhow::Result<Vec<Found<'_>>> {
         Ok(typed
             .spellings_in(&self.entries)

@@ -28,27 +28,22 @@ impl Standing {
     pub const ALL: [Self; 5] = [Self::Failed, Self::Error, Self::Silent, Self::Healthy, Self::Idle];
 
     pub fn of(stage: &Stage, host: &Host, report: Option<&Report>, now: Time) -> Self {
-        // A pushed host speaks only when spoken to, so its report does not age.
+        // A pushed host speaks only when spoken to, so `promote` asks it again instead.
         let max_age =
             stage.gate.as_ref().map_or_else(|| Gate::default().max_age, |gate| gate.max_age);
         let report = report.filter(|report| host.is_pushed() || now.since(report.time) <= max_age);
-        let Some(deployment) = &stage.deployment else {
-            return match report
-                .filter(|report| report.running.is_some())
-                .map(|report| &report.outcome)
-            {
-                None => Self::Idle,
-                Some(Outcome::Error(_)) => Self::Error,
-                Some(_) => Self::Silent,
-            };
+        let since =
+            stage.deployment.as_ref().map(|deployment| deployment.serial).unwrap_or_default();
+        let Some(report) = report.filter(|report| report.serial >= since) else {
+            return if stage.deployment.is_some() { Self::Silent } else { Self::Idle };
         };
-        let release = Some(deployment.release);
-        let report =
-            report.filter(|report| report.serial >= deployment.serial && report.offered == release);
-        match report.map(|report| (&report.outcome, report.running)) {
-            Some((Outcome::Healthy, running)) if running == release => Self::Healthy,
-            Some((Outcome::Failed(_), _)) => Self::Failed,
-            Some((Outcome::Error(_), _)) => Self::Error,
+        let (release, is_answer) = (stage.release(), report.offered == stage.release());
+        match report.outcome {
+            // A host that cannot be reached, or refuses the head, may run anything.
+            Outcome::Error(_) => Self::Error,
+            _ if release.is_none() && report.running.is_none() => Self::Idle,
+            Outcome::Healthy if is_answer && report.running == release => Self::Healthy,
+            Outcome::Failed(_) if is_answer => Self::Failed,
             _ => Self::Silent,
         }
     }

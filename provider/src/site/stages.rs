@@ -6,7 +6,7 @@ use softprov_schema as written;
 use super::check::{Check, In, Met, Word};
 use crate::{
     diagnostic::counted,
-    model::{Amount, Digest, Fleet, Gate, HostName, Invalid, Stage, StageName},
+    model::{Amount, Digest, Fleet, Gate, HostName, Invalid, Span, Stage, StageName},
 };
 
 /// A stage, and which hosts it asks for.
@@ -162,6 +162,11 @@ fn gate<'a>(check: &mut Check<'a, '_>, written: In<'a, written::Gate>) -> Gate {
         check
             .warning(word, "this is shorter than the soak, so `rollout` will stop at this gate")
             .help("run `promote` after the soak, or leave `timeout` out");
+    }
+    if let Some(word) = written.optional(max_age).filter(|_| gate.max_age < Span::minutes(20)) {
+        check
+            .warning(word, "an agent with nothing new reports only every 10 to 20 minutes")
+            .help("allow 20m or more, or it will count as silent");
     }
     if let Some(word) =
         written.optional(max_failed).filter(|_| gate.tolerated(100) > 0 && min_healthy.is_none())

@@ -227,7 +227,7 @@ fn an_expired_head_is_refused_and_reported_until_it_is_renewed() {
     site.ok("apply");
     std::thread::sleep(std::time::Duration::from_secs(2));
     assert_refused(&site, STORE, "the head expired");
-    site.run("status").says("the head expired at");
+    site.run("promote").exits(1).says("the head expired at").says("had an error: early");
     site.ok("renew");
     site.pull("early", STORE).exits(0);
 }

@@ -97,7 +97,8 @@ fn a_damaged_blob_reaches_no_host_and_apply_mends_it() {
 fn a_file_edited_on_a_host_is_repaired_and_that_is_reported() {
     let site = Scratch::rolled_out();
     site.edit("late/current/sw.db", "/tool-1", "/tool-7");
-    site.ok("push").says("repaired sw.db");
+    Ran::of(site.program("chmod").args(["600", "late/current/sw.database"])).exits(0);
+    site.ok("push").says("repaired sw.db").says("repaired the mode of sw.database");
     assert_eq!(site.tool_on("late"), Some(1));
 }
 

@@ -152,3 +152,13 @@ fn two_hosts_in_one_root_cannot_carry_a_release_past_its_gate() {
     site.run("apply").exits(1).says("this is the ROOT of `late`");
     assert_eq!(site.tool_on("late"), Some(1));
 }
+
+#[test]
+fn a_pushed_host_is_asked_again_after_the_soak() {
+    let site = with_gate("soak: 1s");
+    site.set_tool(2);
+    site.ok("apply");
+    site.write("early/host.json", "damaged");
+    site.run("promote --wait").exits(1).says("had an error: early");
+    assert_eq!(site.tool_on("late"), Some(1));
+}

@@ -86,7 +86,8 @@ fn the_hosts_make_sw_db_sees_the_new_files_before_the_trigger_moves() {
 
     site.set_tool(2);
     site.write(file("fail"), "");
-    site.run("apply").exits(1).says("cannot put the files in place");
+    site.run("apply").exits(1).says("the new files are in place, but").says("makeSwDb failed");
+    site.run("promote").exits(1).says("failed checks: early");
     assert!(mtime("current/sw.db") <= first);
     fs::remove_file(site.path(file("fail"))).unwrap();
     site.ok("push");
@@ -141,4 +142,17 @@ fn a_dead_or_hanging_host_holds_up_no_other_and_push_catches_it_up() {
 fn a_destination_cannot_be_an_option() {
     let site = Scratch::site_with("  x: { arch: sun4, ssh: '-oProxyCommand=touch ran' }\n");
     site.run("validate").exits(2).says("not a valid SSH destination");
+}
+
+#[test]
+fn files_that_were_there_before_are_left_alone_and_a_lost_host_is_never_converged() {
+    let (site, sshd) = over_ssh("");
+    site.write(format!("{ROOT}/current/sw.db"), "theirs");
+    site.run("apply").exits(1).says("not softprov's");
+    assert_eq!(site.read(&format!("{ROOT}/current/sw.db")), "theirs");
+    fs::remove_dir_all(site.path(ROOT)).unwrap();
+    site.ok("push");
+    drop(sshd);
+    site.run("rollback").exits(1).says("Connection refused");
+    site.run("status").exits(1);
 }

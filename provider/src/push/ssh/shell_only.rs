@@ -17,6 +17,7 @@ use crate::{
     model::{Arch, Deployment, Digest, Manifest, Origin, Outcome, Report, Ssh, Stored, Time},
 };
 
+const MAKE_FAILED: &str = "makeSwDb failed";
 const RECORD: &str = "pushed.json";
 
 /// What the pusher keeps on the host.
@@ -25,6 +26,8 @@ struct Record {
     state: State,
     running: Option<Digest>,
     since: Option<Time>,
+    /// Whether a push has begun to put other files in place, and has not finished.
+    is_mixed: bool,
 }
 
 impl Stored for Record {
@@ -46,6 +49,17 @@ pub fn install(connection: &mut Connection, ssh: &Ssh, offer: &Offer) -> Result<
     let before = (!stored.is_empty()).then(|| Record::from_bytes(&stored)).transpose()?;
     let (mut running, mut since) =
         before.as_ref().map_or((None, None), |record| (record.running, record.since));
+    let is_mixed = before.as_ref().is_some_and(|record| record.is_mixed);
+    if before.is_none() {
+        let theirs: String =
+            all_names().map(|name| format!("[ ! -f {CURRENT}/{name} ] || echo {name}; ")).collect();
+        let theirs = connection.run(&(theirs + ":"))?;
+        ensure!(
+            theirs.is_empty(),
+            "{}/{CURRENT} has files that are not softprov's: move it away",
+            ssh.root
+        );
+    }
     let mut pusher = Pusher { connection, ssh, offer, notes: Vec::new() };
     let arch = pusher.arch()?;
     let install = || {
@@ -57,15 +71,16 @@ pub fn install(connection: &mut Connection, ssh: &Ssh, offer: &Offer) -> Result<
             None,
         )?;
         state.claim(offer.name, offer.fleet)?;
-        let mut record = Record { state, running, since };
+        let mut record = Record { state, running, since, is_mixed };
         if record.to_bytes() != stored {
             pusher.save(&record)?;
         }
         let deployment = offer.head.stage(&offer.host.stage)?.deployment.as_ref();
-        let outcome = pusher.switch(running, deployment, &arch)?;
+        let outcome = pusher.switch(&mut record, deployment, &arch)?;
         let offered = deployment.map(|deployment| deployment.release);
-        if outcome == Outcome::Healthy && running != offered {
-            (record.running, record.since) = (offered, offered.map(|_| Time::now()));
+        if outcome == Outcome::Healthy && (running != offered || record.is_mixed) {
+            let since_then = if running == offered { since } else { offered.map(|_| Time::now()) };
+            (record.running, record.since, record.is_mixed) = (offered, since_then, false);
             pusher.save(&record)?;
             (running, since) = (record.running, record.since);
         }
@@ -123,12 +138,12 @@ impl Pusher<'_> {
 
     fn switch(
         &mut self,
-        running: Option<Digest>,
+        record: &mut Record,
         deployment: Option<&Deployment>,
         arch: &Arch,
     ) -> Result<Outcome> {
         let (store, offered) = (self.offer.store, deployment.map(|deployment| deployment.release));
-        let next = store.manifest(offered)?;
+        let (running, next) = (record.running, store.manifest(offered)?);
         let files = self.files(&next, arch)?;
         if let Some(release) = offered {
             ensure!(
@@ -157,19 +172,33 @@ impl Pusher<'_> {
         let had = present.as_ref().map(|present| present.files_on(arch)).unwrap_or_default();
         for name in all_names() {
             // After a push that was cut short, a file may be new although its trigger has not moved.
-            changed.extend((had.get(name) != next.files_on(arch).get(name)).then_some(name));
+            changed.extend(
+                (record.is_mixed || had.get(name) != next.files_on(arch).get(name)).then_some(name),
+            );
             let Some(bytes) = files.get(name) else { continue };
             if self.connection.run_for_bytes(&format!("cat {CURRENT}/{name} 2>/dev/null; :"))?
                 != *bytes
             {
-                self.notes.extend((running == offered).then(|| format!("repaired {name}")));
+                self.notes.extend(
+                    (running == offered && !record.is_mixed).then(|| format!("repaired {name}")),
+                );
                 uploaded.insert(name, self.upload(&format!("{CURRENT}/{name}"), bytes)?);
                 changed.insert(name);
             }
         }
         if !changed.is_empty() {
             let script = self.renames(&uploaded, &changed, &files);
-            self.connection.run(&script).context("cannot put the files in place")?;
+            record.is_mixed = true;
+            self.save(record)?;
+            match self.connection.run(&script) {
+                // The old tools cannot use these files, which counts against the release.
+                Err(error) if error.to_string().ends_with(MAKE_FAILED) => {
+                    return Ok(Outcome::Failed(vec![format!(
+                        "the new files are in place, but {error}"
+                    )]));
+                }
+                other => other.context("the files may be in place only in part")?,
+            };
         }
         Ok(Outcome::Healthy)
     }
@@ -204,7 +233,10 @@ impl Pusher<'_> {
             let keep_mtime =
                 |from| format!("{{ touch -r {CURRENT}/sw.db {from} 2>/dev/null || :; }}");
             steps.extend(uploaded.get("sw.db").map(keep_mtime).into_iter().chain(rename("sw.db")));
-            steps.push(format!("(cd {CURRENT} && {})", quote(program)));
+            steps.push(format!(
+                "{{ (cd {CURRENT} && {}) || {{ echo; echo {MAKE_FAILED}; false; }}; }}",
+                quote(program)
+            ));
         }
         let due = TRIGGERS.iter().filter(|(name, speaks_for)| {
             files.contains_key(*name) && speaks_for.iter().any(|file| changed.contains(file))

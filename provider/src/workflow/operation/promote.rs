@@ -10,7 +10,8 @@ use anyhow::Result;
 use super::{Operation, Progress, Step};
 use crate::{
     diagnostic::listed,
-    model::{Digest, Gate, Span, Time},
+    model::{Digest, Gate, HostName, Span, Time},
+    push::Limits,
     rollout::{self, Answer, Standing, Verdict},
     store::{HostState, Survey},
     workflow::history,
@@ -113,9 +114,8 @@ impl Operation<'_> {
                     host.pushed && matches!(host.state, Standing::Error | Standing::Silent)
                 });
                 let unheard: BTreeSet<_> = unheard.map(|host| host.name).collect();
-                self.push_to(survey, &self.checkout.signing_key(Some(&survey.head))?, |name| {
-                    unheard.contains(name)
-                })?;
+                let left = patience.duration().saturating_sub(started.elapsed());
+                self.push_again(survey, &unheard, Span::seconds(left.as_secs() + 1))?;
                 pushed = Instant::now();
             }
             std::thread::sleep(LOOK_EVERY);
@@ -184,6 +184,7 @@ impl Operation<'_> {
         if matches!(waited, Waited::Overtaken) {
             return Ok(Attempt::Stopped);
         }
+        self.ask_again(survey, stage)?;
         let verdict = verdict(survey)?;
         if let Some(verdict) = &verdict {
             // `apply` has shown the hosts that it pushed to, unless this is a later command.
@@ -203,6 +204,39 @@ impl Operation<'_> {
             return Ok(Attempt::Stopped);
         }
         self.move_on(survey, stage, verdict)
+    }
+
+    /// A pushed host speaks only when spoken to. So before its health counts after a soak, or past
+    /// `maxAge`, it is asked again.
+    fn ask_again(&self, survey: &mut Survey, stage: usize) -> Result<()> {
+        let Some(gate) = &survey.head.stages[stage].gate else { return Ok(()) };
+        let fresh_for =
+            if gate.soak == Span::default() { gate.max_age } else { gate.soak.min(gate.max_age) };
+        let is_old = |host: &HostState| {
+            host.reported.is_some_and(|time| Time::now().since(time) > fresh_for)
+        };
+        let old = hosts_of(survey, stage)
+            .filter(|host| host.pushed && host.state == Standing::Healthy && is_old(host));
+        let old: BTreeSet<_> = old.map(|host| host.name).collect();
+        self.push_again(survey, &old, self.limits.timeout)
+    }
+
+    fn push_again(
+        &self,
+        survey: &mut Survey,
+        hosts: &BTreeSet<HostName>,
+        within: Span,
+    ) -> Result<()> {
+        if hosts.is_empty() {
+            return Ok(());
+        }
+        let key = self.checkout.signing_key(Some(&survey.head))?;
+        let hurried = Operation {
+            limits: Limits { timeout: within.min(self.limits.timeout), ..self.limits },
+            author: self.author(),
+            ..*self
+        };
+        hurried.push_to(survey, &key, |name| hosts.contains(name))
     }
 
     fn move_on(
