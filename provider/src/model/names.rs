@@ -27,7 +27,7 @@ macro_rules! name_type {
     ($(#[$about:meta])* $type:ident, $what:literal, $check:path) => {
         $(#[$about])*
         #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-        pub struct $type(Box<str>);
+        pub struct $type(std::sync::Arc<str>);
 
         impl std::ops::Deref for $type {
             type Target = str;
