@@ -38,3 +38,9 @@ unpack_packages() {
     touch "$folder/.$package"
   done
 }
+
+# Debian's Lmod and Environment Modules conflict, so both are unpacked and neither is installed.
+need_module_tools() {
+  need_packages lua5.3 lua-filesystem lua-json lua-posix lua-term tcl
+  unpack_packages target/peers lmod environment-modules
+}

@@ -56,7 +56,7 @@ fn key(text: &'static str) -> impl Strategy<Value = Key> {
             overrides
                 .iter_mut()
                 .for_each(|(name, value)| *value = value.take().and_then(|v| tidy(name, v)));
-            key.set_section(arch, Section { standalone, overrides, pointer: None });
+            key.set_section(arch, Section { standalone, overrides, ..Section::default() });
         }
         key
     })

@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::{Architecture, Check, Entries, Host, Key, Macro, Stage, Text, Use};
+use crate::{Architecture, Check, Entries, Host, Initialize, Key, Macro, Stage, Text, Use};
 
 /// A file of a softprov site: `softprov.yaml`, or one that it includes.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -35,10 +35,16 @@ pub struct Document {
     pub separators: Entries<Text>,
     /// Whether the login's own PATH and MANPATH stay, behind those of the keys. Default: false.
     pub keep_inherited: Option<bool>,
+    /// Whether keys may have `run` and `capture`. Default: false. Only in `softprov.yaml`.
+    pub allow_commands: Option<bool>,
+    /// What every login starts from, before its keys.
+    pub initialize: Option<Initialize>,
+    /// The file in SoftEnv's syntax that serves users who have no `.software`. Default: `.soft`.
+    pub soft_file: Option<Text>,
     /// The old tools' login script, for users whose stage has no release yet: an absolute path, to
     /// which `.sh` or `.csh` is added.
     pub legacy_hook: Option<Text>,
-    /// The legacy files to write: `sw` (the default) and `software-env`.
+    /// The legacy files to write: `sw` (the default), `software-env`, `softenv`, `modulefiles`.
     pub targets: Option<Vec<Text>>,
     /// The hosts, by name. `web[01:20]` stands for twenty.
     pub hosts: Entries<Host>,

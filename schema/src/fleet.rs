@@ -41,8 +41,8 @@ pub struct Host {
     pub ssh: Option<Text>,
     /// For `ssh`: the host's ROOT. Default: `/var/lib/softprov`.
     pub root: Option<Text>,
-    /// For `ssh` to a host without softprov: the absolute path of its own `make-sw-db`, to be run
-    /// when the files change.
+    /// For `ssh` to a host without softprov: the absolute path of its own `make-sw-db` or
+    /// `soft-msd`, to be run when the files change.
     pub make_sw_db: Option<Text>,
     /// The ed25519 key with which the host's agent signs reports. A host without `dir` or `ssh` pulls.
     pub public_key: Option<Text>,

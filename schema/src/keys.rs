@@ -19,6 +19,10 @@ pub struct Key {
     pub manpath: Option<Vec<Text>>,
     /// Other variables and their values. `$NAME` is read at login; all else is literal.
     pub env: Entries<Text>,
+    /// Variables that get what a command prints at login. Needs `allowCommands`.
+    pub capture: Entries<Text>,
+    /// What the user's shell runs at login, after the variables are set. Needs `allowCommands`.
+    pub run: Option<Vec<Step>>,
     /// Commands that a host must find in this key's directories, or its check fails.
     pub provides: Option<Vec<Text>>,
     /// Sections that override the fields above, each for an architecture `a` or several, `a|b`.
@@ -33,10 +37,42 @@ pub struct Key {
     pub conflicts: Option<Vec<Text>>,
     /// A name for keys of which only one can be active, such as `compiler`.
     pub family: Option<Text>,
+    /// A heading under which listings show it, such as `mpi`.
+    pub group: Option<Text>,
+    /// Marks in listings: `power`, `useful`.
+    pub flags: Option<Vec<Text>>,
     /// What to tell those who still use the key.
     pub deprecated: Option<Text>,
     /// Whether listings and completion leave the key out. Users may still name it.
     pub hidden: Option<bool>,
+}
+
+/// One thing for the user's shell to do: a `command`, or a `source`.
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Step {
+    /// Text for the shell to run, such as an alias.
+    pub command: Option<Text>,
+    /// For a `command`: the family of shells to run it, `sh`, `csh` or `fish`. Default: sh and csh.
+    pub shell: Option<Text>,
+    /// A file to source if it is there: its path, to which `.sh`, `.csh` or `.fish` is added.
+    pub source: Option<Text>,
+}
+
+/// What every login starts from, before its keys.
+#[derive(Debug, Default, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct Initialize {
+    /// Where captured commands are looked for first. No login keeps these directories.
+    pub path: Option<Vec<Text>>,
+    /// Like `path`, for MANPATH.
+    pub manpath: Option<Vec<Text>>,
+    /// Variables that any key overrides. Accumulated ones serve only captured commands.
+    pub env: Entries<Text>,
+    /// Variables that get what a command prints at login. Needs `allowCommands`.
+    pub capture: Entries<Text>,
+    /// Sections that override the fields above, each for an architecture `a` or several, `a|b`.
+    pub arch: Entries<Section>,
 }
 
 /// What differs while a condition holds at login.
@@ -55,6 +91,10 @@ pub struct When {
     pub manpath: Option<Vec<Text>>,
     /// Variables to add or override. `$$` stands for the value that the key otherwise gives.
     pub env: Entries<Text>,
+    /// Variables that get what a command prints at login. Needs `allowCommands`.
+    pub capture: Entries<Text>,
+    /// What the user's shell runs, after what the key otherwise has it run. Needs `allowCommands`.
+    pub run: Option<Vec<Step>>,
     /// Variables of the key that are not set then.
     pub unset: Option<Vec<Text>>,
     /// The key that this one stands for then.
@@ -73,6 +113,10 @@ pub struct Section {
     pub manpath: Option<Vec<Text>>,
     /// Variables to add or override. `$$` stands for the default's value.
     pub env: Entries<Text>,
+    /// Variables that get what a command prints at login. Needs `allowCommands`.
+    pub capture: Entries<Text>,
+    /// What the user's shell runs, after what the key otherwise has it run. Needs `allowCommands`.
+    pub run: Option<Vec<Step>>,
     /// Variables of the default that are not set here.
     pub unset: Option<Vec<Text>>,
     /// The key that this one stands for here.
@@ -89,6 +133,12 @@ pub struct Macro {
     pub beta: Option<bool>,
     /// Keys and macros, in order. A macro needs quotes: `"@compilers"`.
     pub members: Option<Vec<Text>>,
+    /// The architecture `a`, or several as `a|b`, on which it gives its members. Default: all.
+    pub arch: Option<Text>,
+    /// A heading under which listings show it, such as `mpi`.
+    pub group: Option<Text>,
+    /// Marks in listings: `power`, `useful`.
+    pub flags: Option<Vec<Text>>,
     /// What to tell those who still use the macro.
     pub deprecated: Option<Text>,
     /// Whether listings and completion leave the macro out. Users may still name it.

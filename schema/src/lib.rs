@@ -13,7 +13,7 @@ mod text;
 pub use {
     document::{Document, HostConfiguration},
     fleet::{Architecture, Check, Gate, Host, Match, Stage},
-    keys::{Key, Macro, Section, When},
+    keys::{Initialize, Key, Macro, Section, Step, When},
     module::{Argument, Input, Module, Use},
     text::{Entries, Text},
 };

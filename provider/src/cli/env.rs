@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde_json::json;
 
 use super::{Context, Format, output};
-use crate::{diagnostic::Findings, environment::Shell, site::Site, workflow::preview};
+use crate::{diagnostic::Findings, model::Shell, site::Site, workflow::preview};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -19,7 +19,7 @@ pub struct Arguments {
     /// The shell to write for: sh (dash, bash, ksh, zsh), csh (tcsh) or fish
     #[arg(long, default_value = "sh")]
     shell: Shell,
-    /// A .software file to read
+    /// A .software file to read, or a .soft
     #[arg(long, conflicts_with = "keys")]
     file: Option<PathBuf>,
     /// Keys, @macros and NAME=value [default: @default]
@@ -36,12 +36,12 @@ impl Arguments {
         let arch = preview::arch(&site, self.arch.as_deref().or(of_host))?;
         let preview = preview::Preview { database: &site.database, arch: &arch, host };
         let login = context.heeding(|findings| match &self.file {
-            Some(file) => preview.of_file(file, findings),
+            Some(file) => preview.of_file(file, site.fleet.soft_file(), findings),
             None => preview.of_words(&self.keys, findings),
         })?;
         match context.format {
             Format::Json => Format::Json.show(
-                &json!({ "arch": arch, "keys": login.keys(), "variables": login.variables() }),
+                &json!({ "arch": arch, "keys": login.keys(), "variables": login.variables(), "commands": login.commands() }),
                 String::new,
             ),
             _ => output::print(login.script(self.shell)),

@@ -7,6 +7,7 @@ use serde_json::json;
 
 use super::{Context, output};
 use crate::{
+    diagnostic::printable,
     model::Arch,
     workflow::{import::Import, init},
 };
@@ -23,7 +24,7 @@ pub struct Init {
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// software-env.db, sw.db, beta.db, auto.db or sw.database; the format is told by content
+    /// software-env.db, sw.db, beta.db, auto.db, softenv.db or sw.database; the format is told by content
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
     /// The folder of the site, new or existing
@@ -66,7 +67,15 @@ impl Arguments {
         let import = Import { files, into, architectures, overwrite: *force };
         let imported = context.heeding(|findings| import.run(findings))?;
         context.format.show(&imported, || {
-            format!("imported {}:\n{}", imported.contents, lines(&imported.files))
+            let commands: Vec<_> = imported.commands.iter().map(|it| printable(it)).collect();
+            let commands = (!commands.is_empty())
+                .then(|| format!("with `allowCommands`, logins will run:\n{}", lines(&commands)));
+            format!(
+                "imported {}:\n{}{}",
+                imported.contents,
+                lines(&imported.files),
+                commands.unwrap_or_default()
+            )
         })?;
         output::remark(&format!(
             "Next: list your hosts under `hosts:`, and run softprov -C {} rollout",

@@ -1,4 +1,4 @@
-//! `scan`, and the tools of the Soft system: `software`, `whatami`, `make-auto-db`, `make-sw-db`, `make-sw-cache`.
+//! `scan`, and the tools of the Soft system: `software`, `softenv`, `whatami`, `make-auto-db`, `make-sw-db`, `make-sw-cache`.
 
 use std::path::{Path, PathBuf};
 
@@ -17,7 +17,8 @@ use crate::{
 };
 
 /// The commands that the binary also answers to when it is linked under their names.
-pub const NAMES: [&str; 5] = ["software", "whatami", "make-auto-db", "make-sw-db", "make-sw-cache"];
+pub const NAMES: [&str; 6] =
+    ["software", "softenv", "whatami", "make-auto-db", "make-sw-db", "make-sw-cache"];
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -27,6 +28,20 @@ pub struct Software {
     expression: Vec<String>,
     /// The architecture to list for [default: this machine's]
     #[arg(long)]
+    arch: Option<Arch>,
+    /// List hidden keys too
+    #[arg(long)]
+    all: bool,
+}
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Softenv {
+    /// Text or a regular expression to look for in names, groups and descriptions, ignoring case
+    #[arg(short = 'k', value_name = "EXPR", allow_hyphen_values = true)]
+    expression: Option<String>,
+    /// The architecture to list for [default: this machine's]
+    #[arg(short, long)]
     arch: Option<Arch>,
     /// List hidden keys too
     #[arg(long)]
@@ -49,11 +64,34 @@ pub struct MakeCache {
     arch: Option<Arch>,
 }
 
+impl Softenv {
+    pub fn run(self, dir: &Path, stage: Option<&StageName>, format: Format) -> Result<bool> {
+        let software = Software {
+            expression: Vec::from_iter(self.expression),
+            arch: self.arch,
+            all: self.all,
+        };
+        software.list(dir, stage, format, "+")
+    }
+}
+
 impl Software {
     pub fn run(self, dir: &Path, stage: Option<&StageName>, format: Format) -> Result<bool> {
+        self.list(dir, stage, format, "")
+    }
+
+    fn list(
+        self,
+        dir: &Path,
+        stage: Option<&StageName>,
+        format: Format,
+        before_key: &str,
+    ) -> Result<bool> {
         let expression = self.expression.join(" ");
         let found = Keys::open(dir, stage, self.arch)?.search(&expression, self.all)?;
-        format.show(&found, || output::table("", &found.iter().map(row).collect::<Vec<_>>()))?;
+        format.show(&found, || {
+            output::table("", &found.iter().map(|it| row(it, before_key)).collect::<Vec<_>>())
+        })?;
         if found.is_empty() {
             output::remark(&format!("no key matches `{}`", printable(&expression)));
         }
@@ -61,9 +99,14 @@ impl Software {
     }
 }
 
-fn row(Listed { name, description, beta, available, deprecated, pointer }: &Listed) -> Vec<String> {
+fn row(listed: &Listed, before_key: &str) -> Vec<String> {
+    let Listed { name, description, beta, available, deprecated, pointer, group, flags } = listed;
+    let tags = crate::diagnostic::listed(
+        group.iter().map(|it| printable(it)).chain(flags.iter().map(ToString::to_string)),
+    );
     let marks = [
         pointer.as_ref().map(|to| styled(FAINT, format!("(-> {to})"))),
+        (!tags.is_empty()).then(|| styled(FAINT, format!("[{tags}]"))),
         beta.then(|| styled(NOTABLE, "[beta]")),
         (!available).then(|| styled(FAINT, "[unavailable here]")),
         deprecated.as_ref().map(|why| {
@@ -77,7 +120,10 @@ fn row(Listed { name, description, beta, available, deprecated, pointer }: &List
         .into_iter()
         .chain(marks)
         .flatten();
-    vec![name.to_string(), words.collect::<Vec<_>>().join(" ")]
+    vec![
+        format!("{}{name}", if name.is_macro() { "" } else { before_key }),
+        words.collect::<Vec<_>>().join(" "),
+    ]
 }
 
 pub fn whatami(context: &Context) -> Result<bool> {

@@ -114,6 +114,8 @@ enum Command {
     Scan(legacy_tools::Tree),
     /// List the keys with their descriptions, or search them
     Software(legacy_tools::Software),
+    /// The same, with SoftEnv's options
+    Softenv(legacy_tools::Softenv),
     /// Print this machine's architecture
     Whatami,
     /// Write auto.db from a /software tree
@@ -152,6 +154,7 @@ impl Command {
             Self::Env(arguments) => arguments.run(context),
             Self::Scan(tree) => tree.scan(context),
             Self::Software(software) => software.run(&context.dir, None, context.format),
+            Self::Softenv(softenv) => softenv.run(&context.dir, None, context.format),
             Self::Whatami => legacy_tools::whatami(context),
             Self::MakeAutoDb(tree) => tree.make_auto_db(context),
             Self::MakeSwDb => legacy_tools::make_sw_db(context),

@@ -9,14 +9,13 @@ use clap::{Parser, Subcommand};
 
 use super::{
     Format,
-    legacy_tools::Software,
+    legacy_tools::{Softenv, Software},
     output::{self, FAINT, STRONG, styled},
 };
 use crate::{
     diagnostic::printable,
-    environment::Shell,
     host::login::{Active, Answer, Change, Explanation, Session},
-    model::{Name, StageName},
+    model::{Name, Shell, StageName},
 };
 
 #[derive(Parser)]
@@ -32,6 +31,14 @@ enum Command {
     Software {
         #[command(flatten)]
         software: Software,
+        /// How to print the result
+        #[arg(long, value_enum, default_value_t)]
+        format: Format,
+    },
+    /// List the software keys, or search them
+    Softenv {
+        #[command(flatten)]
+        softenv: Softenv,
         /// How to print the result
         #[arg(long, value_enum, default_value_t)]
         format: Format,
@@ -116,6 +123,7 @@ pub fn run(arguments: &[OsString]) -> Result<bool> {
     match Command::try_parse_from(&arguments[3..]) {
         Ok(Command::Soft { verb }) => soft(&open()?, verb),
         Ok(Command::Software { software, format }) => software.run(root, Some(&stage), format),
+        Ok(Command::Softenv { softenv, format }) => softenv.run(root, Some(&stage), format),
         Ok(Command::Complete { prefix, earlier }) => complete(&open()?, &prefix, &earlier),
         Err(help) if !help.use_stderr() => {
             output::remark(help.render().ansi().to_string().trim_end());
@@ -184,7 +192,8 @@ fn explanation(Explanation { kind, sources }: &Explanation) -> String {
             Some(key) if source.through.is_empty() => format!("from the key {key}"),
             Some(key) => format!("from the key {key}, through {}", chain(&source.through)),
             None if source.outside => "from no key".into(),
-            None => "from your own ~/.software".into(),
+            None if source.initial => "from the site, for every login".into(),
+            None => "from your own file".into(),
         };
         let label = if source.hidden { styled(FAINT, "  hides") } else { styled(STRONG, kind) };
         vec![label, printable(&source.value), from]
@@ -194,6 +203,7 @@ fn explanation(Explanation { kind, sources }: &Explanation) -> String {
 
 /// `earlier` are the words before the one to complete, the command's name first.
 fn complete(session: &Session, prefix: &str, earlier: &[String]) -> Result<bool> {
+    let (plus, prefix) = prefix.strip_prefix('+').map_or(("", prefix), |bare| ("+", bare));
     let words: Vec<String> = match earlier {
         [command] if command == "soft" => VERBS.map(String::from).into(),
         [_, verb, ..] if verb == "delete" => session
@@ -208,7 +218,8 @@ fn complete(session: &Session, prefix: &str, earlier: &[String]) -> Result<bool>
         words.into_iter().filter(|word| word.to_lowercase().starts_with(&prefix.to_lowercase()));
     output::print(
         fitting
-            .map(|word| word + "\n")
+            .filter(|word| plus.is_empty() || !word.starts_with('@'))
+            .map(|word| format!("{plus}{word}\n"))
             .collect::<std::collections::BTreeSet<_>>()
             .into_iter()
             .collect::<String>(),

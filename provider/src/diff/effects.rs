@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::{Effect, Reached, VariableChange, variables};
 use crate::{
-    environment::{Environment, Selector, Statement},
+    environment::{Environment, Rank, Selector, Statement},
     model::{Arch, Database, Key, Name, Settings, depth_first},
 };
 
@@ -93,10 +93,12 @@ impl<'a> Effects<'a> {
     fn resolve(&mut self, database: &Database, arch: &Arch, name: &Name) -> Option<Settings> {
         // A `when` section shows as a field. Here conditions are decided as for a login that inherits nothing.
         let answer = &mut |test: &crate::environment::Test| test.holds(|_| None);
-        let selection =
+        let mut selection =
             Selector::new(database, arch, answer).select(&[Statement::Use(name.clone())]).ok()?;
         self.steps_left =
             self.steps_left.saturating_sub(selection.steps + selection.contributions.len());
+        // What `initialize` gives shows once, as a setting.
+        selection.contributions.retain(|it| it.rank != Rank::Initial);
         Some(Environment::new(&database.rules, &selection.contributions).settings())
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Field, Presence, Resource, Side, differing};
-use crate::model::{Entry, Key, Manifest, Origin, When};
+use crate::model::{Entry, Key, Manifest, Origin, Section, When};
 
 /// A resource's fields as text. Those that are empty are left out.
 type Fields = BTreeMap<String, String>;
@@ -56,8 +56,16 @@ pub fn of_entry(before: Option<&Entry>, after: Option<&Entry>, has_effect: bool)
             ("members", words(entry.members())),
             ("deprecated", words(entry.deprecated.iter().map(|message| format!("yes: {message}")))),
             ("hidden", words(entry.hidden.then_some(true))),
+            ("group", words(&entry.group)),
+            ("flags", words(&entry.flags)),
+            ("only on", words(&entry.architectures)),
+            ("run", by_section(key, &key.run, |section| &section.run).join("; ")),
             ("provides", words(&key.provides)),
-            ("pointer", words(pointers(key))),
+            (
+                "pointer",
+                by_section(key, key.pointer.as_slice(), |section| section.pointer.as_slice())
+                    .join(" "),
+            ),
             ("requires", words(&key.requires)),
             ("conflicts", words(&key.conflicts)),
             ("family", words(&key.family)),
@@ -72,11 +80,32 @@ pub fn of_entry(before: Option<&Entry>, after: Option<&Entry>, has_effect: bool)
     changed
 }
 
-fn pointers(key: &Key) -> impl Iterator<Item = String> {
+/// What the default has, and then what each section has, with its architectures.
+fn by_section<T: ToString>(key: &Key, default: &[T], of: fn(&Section) -> &[T]) -> Vec<String> {
     let sections = key.grouped_sections().into_iter();
-    let own = sections
-        .filter_map(|(label, section)| Some(format!("[{label}] {}", section.pointer.as_ref()?)));
-    key.pointer.iter().map(ToString::to_string).chain(own)
+    let own = sections.flat_map(|(label, section)| {
+        of(section).iter().map(move |it| format!("[{label}] {}", it.to_string()))
+    });
+    default.iter().map(ToString::to_string).chain(own).collect()
+}
+
+fn initialize(key: &Key) -> Fields {
+    let default = key.default.iter().map(|(name, value)| (name.to_string(), value.to_string()));
+    let sections = key.sections.iter().flat_map(|(arch, section)| {
+        let settings = section.over(&key.default);
+        let names: Vec<_> = section
+            .overrides
+            .keys()
+            .chain(key.default.keys().filter(|_| section.standalone))
+            .collect();
+        names.into_iter().map(move |name| {
+            (
+                format!("{name} on {arch}"),
+                settings.get(name).map_or("not set".into(), ToString::to_string),
+            )
+        })
+    });
+    default.chain(sections).collect()
 }
 
 fn when(When { condition, architectures, section }: &When) -> String {
@@ -90,7 +119,8 @@ fn when(When { condition, architectures, section }: &When) -> String {
         .then(|| "only".into())
         .into_iter()
         .chain(overrides)
-        .chain(section.pointer.iter().map(ToString::to_string));
+        .chain(section.pointer.iter().map(ToString::to_string))
+        .chain(section.run.iter().map(ToString::to_string));
     format!("if {condition}{}: {}", on.unwrap_or_default(), words(effects))
 }
 
@@ -128,7 +158,11 @@ pub fn of_site(before: &Side, after: &Side) -> Vec<Resource> {
             .iter()
             .map(|(name, by)| (name.to_string(), format!("joined by `{by}`")));
         let keep_inherited = fields([("value", words(rules.keep_inherited.then_some(true)))]);
-        settings([("accumulate", separators.collect()), ("keepInherited", keep_inherited)])
+        settings([
+            ("accumulate", separators.collect()),
+            ("keepInherited", keep_inherited),
+            ("initialize", initialize(&rules.initialize)),
+        ])
     }));
     changed
 }
@@ -143,8 +177,20 @@ fn settings<const N: usize>(given: [(&str, Fields); N]) -> BTreeMap<String, Fiel
 
 /// The files that come or go with a target; those that change too, if nothing else explains it.
 pub fn of_files(before: &Manifest, after: &Manifest, unexplained: bool) -> Vec<Resource> {
-    let files =
-        differing(&before.files, &after.files).map(|(path, was, is)| (path, Presence::of(was, is)));
+    // A tree of modulefiles counts as one file.
+    let whole = |manifest: &Manifest| {
+        let mut files: BTreeMap<String, Vec<_>> = BTreeMap::new();
+        for (path, blob) in &manifest.files {
+            let path = path.to_string();
+            files
+                .entry(path.splitn(3, '/').take(2).collect::<Vec<_>>().join("/"))
+                .or_default()
+                .push((path, *blob));
+        }
+        files
+    };
+    let [was, is] = [before, after].map(whole);
+    let files = differing(&was, &is).map(|(path, was, is)| (path, Presence::of(was, is)));
     let files = files.filter(|(_, change)| {
         !before.files.is_empty() && (unexplained || *change != Presence::Changed)
     });
@@ -201,6 +247,7 @@ pub fn of_fleet(before: &Side, after: &Side) -> Vec<Resource> {
         settings([
             ("signers", fields([("value", words(side.signers))])),
             ("headLifetime", lifetime),
+            ("softFile", fields([("value", words(&side.fleet.soft_file))])),
             ("legacyHook", fields([("value", words(&side.fleet.legacy_hook))])),
         ])
     }));

@@ -39,6 +39,11 @@ pub fn risks(before: &Side, after: &Side, diff: &Diff, groups: &[Group]) -> Vec<
         }
     }
     risks.extend(of_paths.into_iter().map(|(risk, on)| format!("{risk} on {}", listed(on))));
+    let ran: BTreeSet<_> = before.database.commands().collect();
+    let new = after.database.commands().filter(|it| !ran.contains(it));
+    risks.extend(new.map(|(key, command)| {
+        format!("{} has logins run: {command}", key.map_or("initialize", |key| key))
+    }));
     if !before.fleet.hosts.is_empty() {
         risks.extend(rollout::weakenings(
             (before.stages, before.fleet),

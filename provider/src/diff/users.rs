@@ -51,6 +51,8 @@ pub struct Audience<'a> {
 struct Way {
     settings: [Settings; 2],
     removed: Vec<Name>,
+    /// How the steps of `run` change, as phrases.
+    steps: Vec<String>,
     /// The architectures that may give something else. None if any may.
     special: Option<BTreeSet<Arch>>,
 }
@@ -65,8 +67,9 @@ impl Audience<'_> {
             .into_iter()
             .map(|name| name.to_ascii_lowercase())
             .collect();
-        let is_everyone = (&before.rules.accumulate, before.rules.keep_inherited)
-            != (&after.rules.accumulate, after.rules.keep_inherited);
+        let is_everyone =
+            (&before.rules.accumulate, before.rules.keep_inherited, &before.rules.initialize)
+                != (&after.rules.accumulate, after.rules.keep_inherited, &after.rules.initialize);
         let may_feel = |statement: &Statement| matches!(statement, Statement::Use(name) | Statement::Remove(name) if touched.contains(&name.to_ascii_lowercase()));
         // A file that comes to nothing stands for @default.
         let may_fall_back = |user: &User| {
@@ -127,10 +130,10 @@ impl Audience<'_> {
                 .into_iter()
                 .chain(left.extract_if(.., |other| is_usual(arch) && is_usual(other)))
                 .collect();
-            for Way { settings: [before, after], removed, .. } in ways {
+            for Way { settings: [before, after], removed, steps, .. } in ways {
                 let felt = Felt {
                     removed: removed.clone(),
-                    variables: self.phrases(before, after),
+                    variables: [self.phrases(before, after), steps.clone()].concat(),
                     commands: Vec::new(),
                 };
                 match self.programs {
@@ -177,6 +180,13 @@ impl Audience<'_> {
         };
         let removed = Vec::from_iter(&unknown(&selections[1]) - &unknown(&selections[0]));
 
+        let only_in = |side: usize, phrase: &'static str| {
+            let [own, other] = [side, 1 - side].map(|side| &selections[side].run);
+            own.iter()
+                .filter(|(_, step)| other.iter().all(|(_, it)| it != step))
+                .map(move |(_, step)| format!("{phrase} {step}"))
+        };
+        let steps = only_in(0, "logins no longer run:").chain(only_in(1, "logins run:")).collect();
         let is_conditional = selections.iter().any(|selection| selection.is_conditional);
         let special = (!is_conditional).then(|| &selections[0].special | &selections[1].special);
         let mut given = selections.map(|selection| selection.contributions);
@@ -187,6 +197,7 @@ impl Audience<'_> {
             settings: [0, 1]
                 .map(|side| Environment::new(&self.sides[side].rules, &given[side]).settings()),
             removed,
+            steps,
             special,
         })
     }
@@ -218,7 +229,11 @@ fn drop_what_is_alike(sides: &mut [Vec<Contribution>; 2]) {
     let mut values: HashMap<&VarName, [Vec<_>; 2]> = HashMap::new();
     for (side, given) in sides.iter().enumerate() {
         given.iter().for_each(|it| {
-            values.entry(&it.variable).or_default()[side].push((&it.value, it.key.is_some()))
+            values.entry(&it.variable).or_default()[side].push((
+                &it.value,
+                it.key.is_some(),
+                it.rank,
+            ))
         });
     }
     if !sides

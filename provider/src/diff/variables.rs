@@ -39,15 +39,15 @@ pub fn compare(before: &Settings, after: &Settings, rules: &Rules) -> Vec<Variab
         let edits = rules.separator(name).map(|separator| {
             let elements = |list: Option<&Value>| {
                 let mut met = HashSet::new();
-                let all = list.into_iter().flat_map(|list| list.elements(separator));
+                let all = list.into_iter().flat_map(|list| list.shown().elements(separator));
                 all.filter(|element| met.insert(element.clone())).collect::<Vec<_>>()
             };
             edits(&elements(was), &elements(is))
         });
         VariableChange {
             name: name.clone(),
-            before: was.cloned(),
-            after: is.cloned(),
+            before: was.map(Value::shown),
+            after: is.map(Value::shown),
             edits: edits.unwrap_or_default(),
         }
     };

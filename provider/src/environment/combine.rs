@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use super::select::Contribution;
+use super::{Contribution, Rank};
 use crate::model::{Part, Rules, Value, VarName, depth_first};
 
 /// Linux starts no program while a variable is longer than this.
@@ -77,7 +77,7 @@ impl Variable {
         parts.fold(self.values().len(), |sum, part| match part {
             Part::Text(text) => sum.saturating_add(text.len()),
             Part::Reference(name) => sum.saturating_add(length_of(name)),
-            Part::Default => sum,
+            Part::Default | Part::Output(_) => sum,
         })
     }
 }
@@ -191,16 +191,35 @@ impl Environment {
     }
 }
 
-fn combine(rules: &Rules, name: &VarName, given: &[&Contribution]) -> Variable {
+pub(super) fn combine(rules: &Rules, name: &VarName, given: &[&Contribution]) -> Variable {
+    let replaced = given.iter().rposition(|by| by.rank == Rank::Replacing);
+    let given = &given[replaced.unwrap_or(0)..];
     if let Some(separator) = rules.separator(name) {
         let elements = given.iter().map(|contribution| contribution.value.clone()).collect();
-        let keeps_inherited = rules.keep_inherited && name.is_search_path();
+        let keeps_inherited = rules.keep_inherited && name.is_search_path() && replaced.is_none();
         return Variable::List(List { separator, elements, keeps_inherited });
     }
+    let (appended, given): (Vec<&Contribution>, Vec<_>) =
+        given.iter().partition(|by| by.rank == Rank::Appended);
+    if !appended.is_empty() {
+        let start = if given.is_empty() {
+            Value::reference(name.clone())
+        } else {
+            combine(rules, name, &given).joined()
+        };
+        let elements = [start].into_iter().chain(appended.iter().map(|by| by.value.clone()));
+        return Variable::List(List {
+            separator: ':',
+            elements: elements.collect(),
+            keeps_inherited: false,
+        });
+    }
     // The first key wins. The user's own assignments go over it, and `A=$A-x` builds on it.
-    let mut value = given.iter().find(|by| by.key.is_some()).map(|by| by.value.clone());
+    let first = given.iter().find(|by| by.key.is_some() || by.rank == Rank::Replacing);
+    let mut value =
+        first.or(given.iter().find(|by| by.rank == Rank::Initial)).map(|by| by.value.clone());
     let itself = Part::Reference(name.clone());
-    for own in given.iter().filter(|by| by.key.is_none()) {
+    for own in given.iter().filter(|by| by.key.is_none() && by.rank == Rank::Usual) {
         let length = value.as_ref().map_or(0, |value| value.to_string().len());
         let uses = own.value.references().filter(|to| *to == name).count();
         if length * uses <= LONGEST_VARIABLE {

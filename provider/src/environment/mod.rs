@@ -5,9 +5,10 @@ mod decide;
 mod directories;
 mod script;
 mod select;
+mod selection;
 
 pub use combine::{Environment, LONGEST_VARIABLE, Variable};
 pub use decide::{Decisions, Test};
 pub use directories::{is_relative, is_system};
-pub use script::Shell;
-pub use select::{Contribution, Notice, Selection, Selector, Statement};
+pub use select::Selector;
+pub use selection::{Capture, Contribution, Notice, Rank, Selection, Statement};

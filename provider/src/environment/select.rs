@@ -1,101 +1,19 @@
 //! Which keys a list of statements comes to, and what each of them sets.
 
-use std::{
-    borrow::Cow,
-    collections::{BTreeSet, HashMap, HashSet},
-    fmt,
-};
+use std::collections::{HashMap, HashSet};
 
 use anyhow::Result;
 
-use super::{Environment, Test};
-use crate::model::{Arch, Body, Condition, Key, Lookup, Name, Origin, Value, VarName};
+use super::{
+    Capture, Contribution, Environment, LONGEST_VARIABLE, Notice, Rank, Selection, Statement, Test,
+    combine::combine,
+};
+use crate::model::{
+    Arch, Body, Condition, Key, Lookup, Name, Origin, Part, Settings, Value, VarName,
+};
 
-/// One thing that a user asks for.
-#[derive(Debug, Clone, PartialEq)]
-pub enum Statement {
-    Use(Name),
-    Assign(VarName, Value),
-    /// `@remove`: the name gives nothing in what follows.
-    Remove(Name),
-    /// Ends the effect of every `Remove` so far.
-    Readmit,
-    /// The next so many statements count only if the condition holds.
-    If(Condition, usize),
-}
-
-/// A value that a key, or with no key the user, gives a variable.
-#[derive(Debug, Clone)]
-pub struct Contribution {
-    pub variable: VarName,
-    pub value: Value,
-    pub key: Option<Name>,
-}
-
-/// Something that a user should know, and that stops no login.
-#[derive(Debug, Clone, PartialEq)]
-pub enum Notice {
-    Unknown(Name),
-    Conflict { left_out: Name, active: Name },
-    Deprecated(Name, String),
-    RemovedRequirement { of: Name, required: Name },
-}
-
-impl fmt::Display for Notice {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self {
-            Self::Unknown(name) => write!(f, "unknown {} `{name}`", name.kind()),
-            Self::Conflict { left_out, active } => write!(
-                f,
-                "`{left_out}` is left out: it conflicts with `{active}`, which comes first"
-            ),
-            Self::Deprecated(name, message) if message.is_empty() => {
-                write!(f, "`{name}` is deprecated")
-            }
-            Self::Deprecated(name, message) => write!(f, "`{name}` is deprecated: {message}"),
-            Self::RemovedRequirement { of, required } => {
-                write!(f, "`{of}` requires `{required}`, which was removed")
-            }
-        }
-    }
-}
-
-#[derive(Debug, Clone, Default)]
-pub struct Selection {
-    /// The keys in order, each once.
-    pub keys: Vec<Name>,
-    pub contributions: Vec<Contribution>,
-    /// Each with the index of the statement that led to it.
-    pub notices: Vec<(usize, Notice)>,
-    /// For each key and macro that was reached, the one that brought it.
-    pub via: HashMap<Name, Option<Name>>,
-    /// Whether the statements came to nothing, so that this is `@default`.
-    pub fell_back: bool,
-    /// Whether a change to beta entries alone could change this.
-    pub depends_on_beta: bool,
-    /// The architectures for which a key that was met has a section.
-    pub special: BTreeSet<Arch>,
-    /// Whether a condition was met, or a key that has one on any architecture.
-    pub is_conditional: bool,
-    /// How many names were visited: the measure of the work done.
-    pub steps: usize,
-}
-
-impl Selection {
-    /// The macros and keys through which `name` came, outermost first.
-    pub fn chain<'a>(&'a self, name: &'a Name) -> Vec<&'a Name> {
-        let mut chain: Vec<_> =
-            std::iter::successors(Some(name), |name| self.via.get(name)?.as_ref())
-                .skip(1)
-                .collect();
-        chain.reverse();
-        chain
-    }
-
-    pub fn sets(&self, variable: &VarName) -> bool {
-        self.contributions.iter().any(|given| given.variable == *variable)
-    }
-}
+/// Under SoftEnv's rules a name counts each time that it is given, until so many were visited.
+const MOST_STEPS_WITH_REPEATS: usize = 100_000;
 
 pub struct Selector<'a> {
     database: &'a dyn Lookup,
@@ -112,6 +30,12 @@ pub struct Selector<'a> {
     excluded: HashMap<Name, Name>,
     /// For each family, its active key.
     families: HashMap<Name, Name>,
+    last_wins: bool,
+    /// For each variable, the key that replaced it last.
+    setters: HashMap<VarName, Name>,
+    output: Option<&'a dyn Fn(Capture) -> Value>,
+    /// The lists of `initialize`.
+    scaffold: Settings,
 }
 
 impl<'a> Selector<'a> {
@@ -133,7 +57,16 @@ impl<'a> Selector<'a> {
             removed,
             excluded,
             families,
+            last_wins: false,
+            setters: HashMap::new(),
+            output: None,
+            scaffold: Settings::new(),
         }
+    }
+
+    /// `output` gives the value of each captured command. Without it, that is the command in backticks.
+    pub fn capturing(self, output: &'a dyn Fn(Capture) -> Value) -> Self {
+        Self { output: Some(output), ..self }
     }
 
     /// Goes depth first. Each name is opened once, so the work is in proportion to the macros' text.
@@ -145,7 +78,8 @@ impl<'a> Selector<'a> {
     /// As at login: statements that come to nothing at all give `@default`.
     pub fn select_or_default(mut self, statements: &[Statement]) -> Result<Selection> {
         self.follow(statements)?;
-        if self.selection.keys.is_empty() && self.selection.contributions.is_empty() {
+        let is_initial = |given: &Contribution| given.rank == Rank::Initial;
+        if self.selection.keys.is_empty() && self.selection.contributions.iter().all(is_initial) {
             (self.statement, self.selection.fell_back) = (statements.len(), true);
             self.bring(Name::default_macro())?;
         }
@@ -153,16 +87,26 @@ impl<'a> Selector<'a> {
     }
 
     fn follow(&mut self, statements: &[Statement]) -> Result<()> {
+        self.initialize();
         while let Some(statement) = statements.get(self.statement) {
             match statement {
-                Statement::Use(name) => self.bring(name.clone())?,
+                Statement::Use(name) => {
+                    if self.last_wins && self.selection.steps < MOST_STEPS_WITH_REPEATS {
+                        (self.asked, self.met) = Default::default();
+                    }
+                    self.bring(name.clone())?
+                }
+                Statement::Assign(variable, value) if self.last_wins => {
+                    self.assign_now(variable, value, Rank::Replacing)
+                }
                 Statement::Assign(variable, value) => {
-                    self.contribute(variable.clone(), value.clone(), None)
+                    self.contribute(variable, value, None, Rank::Usual)
                 }
-                Statement::Remove(typed) => {
-                    let found = self.find(typed)?;
-                    self.removed.extend(found.map(|(name, _)| name));
+                Statement::Append(variable, value) => {
+                    self.assign_now(variable, value, Rank::Appended)
                 }
+                Statement::Remove(typed) => self.remove(typed)?,
+                Statement::LastWins => self.last_wins = true,
                 Statement::Readmit => {
                     self.met = self.selection.keys.iter().cloned().collect();
                     self.asked.clear();
@@ -182,8 +126,97 @@ impl<'a> Selector<'a> {
         self.selection.notices.push((self.statement, notice));
     }
 
-    fn contribute(&mut self, variable: VarName, value: Value, key: Option<Name>) {
-        self.selection.contributions.push(Contribution { variable, value, key });
+    fn initialize(&mut self) {
+        let rules = self.database.rules();
+        self.selection.special.extend(rules.initialize.sections.keys().cloned());
+        let (lists, plain): (Settings, Settings) = rules
+            .initialize
+            .on(self.arch)
+            .into_owned()
+            .into_iter()
+            .partition(|(name, _)| rules.separator(name).is_some());
+        self.scaffold = lists;
+        self.contribute_all(&plain, None, |_, _| Rank::Initial);
+    }
+
+    /// Captured values come last, so that their commands see the others.
+    fn contribute_all(
+        &mut self,
+        settings: &Settings,
+        key: Option<&Name>,
+        rank: impl Fn(&mut Self, &VarName) -> Rank,
+    ) {
+        for captured in [false, true] {
+            for (variable, value) in settings.iter().filter(|(_, it)| it.has_output() == captured) {
+                let rank = rank(self, variable);
+                self.contribute(variable, value, key, rank);
+            }
+        }
+    }
+
+    fn contribute(&mut self, variable: &VarName, value: &Value, key: Option<&Name>, rank: Rank) {
+        self.selection.captures |= value.has_output();
+        let value = match self.output.filter(|_| value.has_output()) {
+            Some(output) => value.substitute(|part| match part {
+                Part::Output(command) => Some(output(self.capture(command))),
+                _ => None,
+            }),
+            None => value.shown(),
+        };
+        self.selection.contributions.push(Contribution {
+            variable: variable.clone(),
+            value,
+            key: key.cloned(),
+            rank,
+        });
+    }
+
+    fn capture(&self, command: &str) -> Capture {
+        let scaffold = self.scaffold.iter().map(|(variable, value)| Contribution {
+            variable: variable.clone(),
+            value: value.shown(),
+            key: None,
+            rank: Rank::Usual,
+        });
+        let given: Vec<_> = scaffold.chain(self.selection.contributions.iter().cloned()).collect();
+        let so_far = Environment::new(self.database.rules(), &given);
+        let variables = so_far.variables.iter().map(|(name, _)| {
+            // Without `initialize`, the keys so far may not have given the system's directories yet.
+            let inherited = (*name == VarName::path()).then(|| Value::reference(name.clone()));
+            let own = so_far.expand(&Value::reference(name.clone()));
+            (name.clone(), Value::join([own].into_iter().chain(inherited), ':'))
+        });
+        Capture { command: command.into(), variables: variables.collect() }
+    }
+
+    /// An assignment of SoftEnv's, whose references read what the lines before it have set.
+    fn assign_now(&mut self, variable: &VarName, value: &Value, rank: Rank) {
+        let (rules, mut room) = (self.database.rules(), Some(LONGEST_VARIABLE));
+        let value = value.substitute(|part| {
+            let Part::Reference(name) = part else { return None };
+            room?;
+            let given = self.selection.contributions.iter().filter(|it| it.variable == *name);
+            let given = Some(given.collect::<Vec<_>>()).filter(|given| !given.is_empty())?;
+            let now = combine(rules, name, &given).joined();
+            room = room?.checked_sub(now.to_string().len());
+            Some(now)
+        });
+        match room {
+            Some(_) => self.contribute(variable, &value, None, rank),
+            None => self.notice(Notice::TooLong(variable.clone())),
+        }
+    }
+
+    /// To SoftEnv, a macro that is removed stands for all of its keys.
+    fn remove(&mut self, typed: &Name) -> Result<()> {
+        let mut pending = vec![typed.clone()];
+        while let Some(typed) = pending.pop() {
+            let Some((name, entry)) = self.find(&typed)? else { continue };
+            if self.removed.insert(name) && self.last_wins {
+                pending.extend_from_slice(entry.members());
+            }
+        }
+        Ok(())
     }
 
     fn find(&mut self, typed: &Name) -> Result<Option<crate::model::Found<'a>>> {
@@ -218,50 +251,79 @@ impl<'a> Selector<'a> {
     }
 
     fn bring(&mut self, name: Name) -> Result<()> {
-        let mut pending: Vec<(Name, Option<Name>)> = vec![(name, None)];
-        while let Some((typed, by)) = pending.pop() {
+        // Each name with the one that brought it, and whether by a pointer.
+        let mut pending: Vec<(Name, Option<Name>, bool)> = vec![(name, None, false)];
+        while let Some((typed, by, is_pointed_at)) = pending.pop() {
             self.selection.steps += 1;
-            if !self.asked.insert(typed.clone()) {
+            // SoftEnv copies what a pointer leads to, so removing that key leaves the pointer whole.
+            let is_copied = is_pointed_at && self.last_wins;
+            if !self.asked.insert(typed.clone()) && !is_copied {
                 continue;
             }
             let Some((name, entry)) = self.find(&typed)? else { continue };
-            if self.removed.contains(&name) || !self.met.insert(name.clone()) {
+            if (self.removed.contains(&name) && !is_copied) || !self.met.insert(name.clone()) {
                 continue;
             }
-            let brought = match &entry.body {
-                Body::Macro(members) => Some(Cow::from(members)),
-                Body::Key(key) => self.activate(&name, key).map(Cow::from),
+            let is_repeated = self.selection.via.contains_key(&name);
+            let (pointer, others) = match &entry.body {
+                Body::Macro(members) => {
+                    self.selection.is_conditional |= !entry.architectures.is_empty();
+                    (None, if entry.is_available(self.arch) { &members[..] } else { &[] })
+                }
+                Body::Key(key) => match self.activate(&name, key, by.as_ref()) {
+                    Some(brought) => brought,
+                    None => continue,
+                },
             };
-            let Some(brought) = brought else { continue };
-            pending.extend(brought.iter().rev().map(|next| (next.clone(), Some(name.clone()))));
-            entry
-                .deprecated
-                .iter()
-                .for_each(|message| self.notice(Notice::Deprecated(name.clone(), message.clone())));
+            pending
+                .extend(others.iter().rev().map(|next| (next.clone(), Some(name.clone()), false)));
+            pending.extend(pointer.map(|next| (next.clone(), Some(name.clone()), true)));
+            if let Some(message) = entry.deprecated.as_ref().filter(|_| !is_repeated) {
+                self.notice(Notice::Deprecated(name.clone(), message.clone()));
+            }
+            self.selection.keys.extend((!is_repeated && !name.is_macro()).then(|| name.clone()));
             self.selection.via.entry(name).or_insert(by);
         }
         Ok(())
     }
 
-    /// Gives back what comes with the key, unless a conflict leaves it out.
-    fn activate(&mut self, name: &Name, key: &Key) -> Option<Vec<Name>> {
+    /// Under SoftEnv's rules a key's value replaces any before it, but that of a key which brought it.
+    fn rank(&mut self, variable: &VarName, key: &Name, by: Option<&Name>) -> Rank {
+        if !self.last_wins || self.database.rules().separator(variable).is_some() {
+            return Rank::Usual;
+        }
+        let is_bringer = |(setter, by): (&Name, &Name)| {
+            setter == by || self.selection.chain(by).contains(&setter)
+        };
+        if self.setters.get(variable).zip(by.filter(|by| !by.is_macro())).is_some_and(is_bringer) {
+            return Rank::Usual;
+        }
+        self.setters.insert(variable.clone(), key.clone());
+        Rank::Replacing
+    }
+
+    /// Gives back the key's pointer and requirements, unless a conflict leaves it out.
+    fn activate<'k>(
+        &mut self,
+        name: &Name,
+        key: &'k Key,
+        by: Option<&Name>,
+    ) -> Option<(Option<&'k Name>, &'k [Name])> {
         self.selection.special.extend(key.sections.keys().cloned());
         self.selection.is_conditional |= !key.when.is_empty();
         if !key.is_available(self.arch) {
-            self.selection.keys.push(name.clone());
-            return Some(Vec::new());
+            return Some((None, &[]));
         }
-        let arch = self.arch;
-        let (mut settings, mut pointer) = (key.on(arch), key.pointer_on(arch));
-        if let Some(when) = key.when_on(arch).find(|when| self.holds(&when.condition)) {
-            (settings, pointer) =
-                (Cow::Owned(when.section.over(&settings)), when.section.pointer_over(pointer));
+        let mut variant = key.variant(self.arch);
+        if let Some(when) = key.when_on(self.arch).find(|when| self.holds(&when.condition)) {
+            variant = variant.with(&when.section);
         }
         // An unversioned key leaves its place in the family to the version.
-        let family = key.family.as_ref().filter(|_| pointer.is_none());
+        let family = key.family.as_ref().filter(|_| variant.pointer.is_none());
         let named_by_it = key.conflicts.iter().find(|other| self.selection.via.contains_key(other));
-        if let Some(active) =
-            named_by_it.or(self.excluded.get(name)).or_else(|| self.families.get(family?))
+        if let Some(active) = named_by_it
+            .or(self.excluded.get(name))
+            .or_else(|| self.families.get(family?).filter(|active| *active != name))
         {
             self.notice(Notice::Conflict { left_out: name.clone(), active: active.clone() });
             return None;
@@ -276,10 +338,14 @@ impl<'a> Selector<'a> {
                 });
             }
         }
-        settings.iter().for_each(|(variable, value)| {
-            self.contribute(variable.clone(), value.clone(), Some(name.clone()))
+        self.contribute_all(&variant.settings, Some(name), |this, variable| {
+            this.rank(variable, name, by)
         });
-        self.selection.keys.push(name.clone());
-        Some(pointer.into_iter().chain(&key.requires).cloned().collect())
+        if !self.selection.via.contains_key(name) {
+            self.selection
+                .run
+                .extend(variant.run.iter().map(|step| (name.clone(), (*step).clone())));
+        }
+        Some((variant.pointer, &key.requires))
     }
 }

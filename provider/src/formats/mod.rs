@@ -2,6 +2,7 @@
 
 pub mod database;
 pub mod legacy;
+pub mod modulefiles;
 pub mod text;
 pub mod user_file;
 pub mod yaml;

@@ -68,8 +68,7 @@ impl Subject<'_> {
             };
             let is_same_here = |was: &Key| {
                 was.provides == key.provides
-                    && was.on(arch) == key.on(arch)
-                    && was.pointer_on(arch) == key.pointer_on(arch)
+                    && was.variant(arch) == key.variant(arch)
                     && was.when_on(arch).eq(key.when_on(arch))
             };
             let was = present.and_then(|present| present.find(&name).ok()?);
@@ -115,11 +114,13 @@ impl Subject<'_> {
 
     /// The key's own directories, so that another key's `gcc` cannot stand in for a missing one. A key
     /// that has none is looked for in those of `@default`, whose variables serve for references too.
-    /// Nothing comes back for a key that its conditions switch off on this host.
+    /// Nothing comes back for a key that its conditions switch off on this host, or whose directories
+    /// only a login can tell.
     fn search_path(&self, name: &Name, key: &Key) -> Result<Option<String>> {
         let path = VarName::path();
         let (mut given, mut default) =
             (self.select(std::slice::from_ref(name))?, self.select(&[Name::default_macro()])?);
+        given.retain(|by| by.key.is_some());
         if given.is_empty() && !key.when.is_empty() {
             return Ok(None);
         }
@@ -128,11 +129,8 @@ impl Subject<'_> {
         }
         given.extend(default);
         let inherited = |name: &VarName| self.inherited(name).filter(|_| *name != path);
-        Ok(Some(
-            Environment::new(self.database.rules(), &given)
-                .evaluate(inherited)
-                .remove(&path)
-                .unwrap_or_default(),
-        ))
+        let mut variables = Environment::new(self.database.rules(), &given).evaluate(inherited);
+        // A captured command stands in backticks here, since no check runs one.
+        Ok(Some(variables.remove(&path).unwrap_or_default()).filter(|path| !path.contains('`')))
     }
 }

@@ -118,6 +118,7 @@ impl Installer<'_> {
             arch,
             own_stage: host.stage.clone(),
             stages,
+            soft_file: fleet.soft_file.clone(),
         };
         Hooks { profile, binary: host.binary.as_deref(), legacy_hook: fleet.legacy_hook.as_deref() }
     }

@@ -2,6 +2,7 @@
 
 pub mod check;
 mod install;
+mod limited;
 pub mod login;
 mod root;
 mod site_checks;

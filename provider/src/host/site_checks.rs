@@ -1,20 +1,11 @@
 //! Running a site's own checks: only where the host allows it, never as root, never for long.
 
-use std::{
-    collections::BTreeMap,
-    io::Read,
-    os::unix::process::CommandExt,
-    path::Path,
-    process::{Command, Stdio},
-    sync::mpsc,
-    time::{Duration, Instant},
-};
+use std::{collections::BTreeMap, os::unix::process::CommandExt, path::Path, process::Command};
 
 use anyhow::{Context, Result, bail, ensure};
-use rustix::process::{Pid, Signal};
 use softprov_schema::HostConfiguration;
 
-use super::{Root, check::Subject};
+use super::{Root, check::Subject, limited::run_within};
 use crate::{
     diagnostic::{Findings, counted},
     disk::{self, MIB},
@@ -84,8 +75,9 @@ pub fn failures(
     let mut failures = Vec::new();
     for (name, check) in checks {
         let home = tempfile::tempdir().context("cannot make a folder for a check")?;
-        let failure =
-            command(check, subject, home.path(), identity).and_then(|command| run(command, check));
+        let failure = command(check, subject, home.path(), identity).and_then(|command| {
+            Ok(run_within(command, true, check.timeout, OUTPUT_KEPT)?.failure(check.timeout))
+        });
         failures.extend(
             failure
                 .with_context(|| format!("cannot run the check {name}"))?
@@ -106,7 +98,7 @@ fn command(
         |name: &str| base.iter().find(|(own, _)| *own == name).map(|(_, value)| value.clone());
     let variables = Subject { inherited: &inherited, ..*subject }.variables(&check.keys)?;
     let mut command = Command::new("/bin/sh");
-    command.arg("-c").arg(&check.run).current_dir(home).stdin(Stdio::null()).process_group(0);
+    command.arg("-c").arg(&check.run).current_dir(home);
     command
         .env_clear()
         .envs(base.clone())
@@ -116,38 +108,4 @@ fn command(
         command.uid(uid).gid(gid);
     }
     Ok(command)
-}
-
-/// How the check failed, if it did.
-fn run(mut command: Command, check: &Check) -> Result<Option<String>> {
-    let (mut output, writer) = std::io::pipe()?;
-    let mut child = command.stdout(writer.try_clone()?).stderr(writer).spawn()?;
-    drop(command);
-    let (sender, last_words) = mpsc::channel();
-    std::thread::spawn(move || {
-        let (mut tail, mut buffer) = (Vec::new(), [0; 4096]);
-        while let Ok(length @ 1..) = output.read(&mut buffer) {
-            tail.extend(&buffer[..length]);
-            tail.drain(..tail.len().saturating_sub(OUTPUT_KEPT));
-        }
-        sender.send(tail)
-    });
-    let deadline = Instant::now() + check.timeout.duration();
-    let status = loop {
-        match child.try_wait()? {
-            None if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(10)),
-            status => break status,
-        }
-    };
-    // Whatever the check started goes with it.
-    let _ = rustix::process::kill_process_group(Pid::from_child(&child), Signal::KILL);
-    child.wait()?;
-    let tail = last_words.recv_timeout(Duration::from_secs(1)).unwrap_or_default();
-    let said = String::from_utf8_lossy(&tail).split_whitespace().collect::<Vec<_>>().join(" ");
-    let said = if said.is_empty() { said } else { format!(": {said}") };
-    Ok(match status {
-        Some(status) if status.success() => None,
-        Some(status) => Some(format!("failed ({status}){said}")),
-        None => Some(format!("took longer than {}{said}", check.timeout)),
-    })
 }

@@ -18,8 +18,11 @@ use crate::{
 };
 
 /// Each file by whose mtime the old tools decide to rebuild caches, with the files that it speaks for.
-pub const TRIGGERS: [(&str, &[&str]); 2] =
-    [("sw.db", &["sw.db", "auto.db"]), ("software-env.db", &["software-env.db"])];
+pub const TRIGGERS: [(&str, &[&str]); 3] = [
+    ("sw.db", &["sw.db", "auto.db"]),
+    ("software-env.db", &["software-env.db"]),
+    ("softenv.db", &["softenv.db"]),
+];
 
 #[derive(Debug, thiserror::Error)]
 #[error("release {} has no architecture `{}`", .0.release.short(), .0.arch)]

@@ -7,7 +7,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::{Arch, Entry, Name, VarName};
+use super::{Arch, Entry, Key, Name, VarName, is_default};
 
 /// What holds for every key of a site.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -17,6 +17,9 @@ pub struct Rules {
     /// The variables that are joined like PATH and MANPATH, each with its separator.
     pub accumulate: BTreeMap<VarName, Separator>,
     pub keep_inherited: bool,
+    /// What every login starts from. Its lists serve only the commands that are captured.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub initialize: Key,
 }
 
 /// What joins a list: one of the few characters that every shell's script is tested with.
@@ -110,6 +113,13 @@ impl Database {
     pub fn macros(&self) -> impl Iterator<Item = (&Name, &[Name])> {
         let macros = self.entries.iter().filter(|(name, _)| name.is_macro());
         macros.map(|(name, entry)| (name, entry.members()))
+    }
+
+    /// All that logins may run, each with its key, or with none for `initialize`.
+    pub fn commands(&self) -> impl Iterator<Item = (Option<&Name>, String)> {
+        let keys = self.entries.iter().filter_map(|(name, entry)| Some((Some(name), entry.key()?)));
+        let all = [(None, &self.rules.initialize)].into_iter().chain(keys);
+        all.flat_map(|(name, key)| key.commands().into_iter().map(move |command| (name, command)))
     }
 
     /// How many keys and macros there are, in words.

@@ -7,7 +7,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::{Arch, Condition, Name, Value, VarName, is_default};
+use super::{Arch, Condition, Invalid, Name, Step, Value, VarName, is_default};
 
 /// Variables and their values. PATH and MANPATH are among them, joined by colons.
 pub type Settings = BTreeMap<VarName, Value>;
@@ -25,8 +25,41 @@ pub struct Entry {
     pub deprecated: Option<String>,
     #[serde(default, skip_serializing_if = "is_default")]
     pub hidden: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub group: Option<String>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub flags: BTreeSet<Flag>,
+    /// Where a macro gives its members. Empty for everywhere.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub architectures: BTreeSet<Arch>,
     pub body: Body,
 }
+
+/// A mark in listings.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Flag {
+    /// For users who arrange their environment themselves.
+    Power,
+    /// Worth a look, and not in `@default`.
+    Useful,
+}
+
+impl std::str::FromStr for Flag {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        let flag = [Self::Power, Self::Useful].into_iter().find(|flag| flag.to_string() == text);
+        flag.ok_or_else(|| Invalid::new(text, "flag", "use power or useful"))
+    }
+}
+
+impl std::fmt::Display for Flag {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+stored_as_text!(Flag);
 
 /// Which of the three legacy databases an entry belongs to. An earlier one hides a later.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -64,7 +97,18 @@ impl Entry {
             origin: Origin::default(),
             deprecated: None,
             hidden: false,
+            group: None,
+            flags: BTreeSet::new(),
+            architectures: BTreeSet::new(),
             body,
+        }
+    }
+
+    /// False where the entry is for other architectures only.
+    pub fn is_available(&self, arch: &Arch) -> bool {
+        match &self.body {
+            Body::Key(key) => key.is_available(arch),
+            Body::Macro(_) => self.architectures.is_empty() || self.architectures.contains(arch),
         }
     }
 
@@ -109,6 +153,8 @@ pub struct Key {
     pub conflicts: BTreeSet<Name>,
     #[serde(skip_serializing_if = "is_default")]
     pub family: Option<Name>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub run: Vec<Step>,
 }
 
 /// A section that is decided at login.
@@ -134,10 +180,36 @@ pub struct Section {
     pub overrides: BTreeMap<VarName, Option<Value>>,
     #[serde(skip_serializing_if = "is_default")]
     pub pointer: Option<Name>,
+    /// These follow the default's.
+    #[serde(skip_serializing_if = "is_default")]
+    pub run: Vec<Step>,
+}
+
+/// All that a key gives on one architecture, with one of its conditions holding or none.
+#[derive(Debug, Clone, Default, PartialEq, Serialize)]
+pub struct Variant<'a> {
+    pub settings: Cow<'a, Settings>,
+    pub pointer: Option<&'a Name>,
+    pub run: Vec<&'a Step>,
+}
+
+impl<'a> Variant<'a> {
+    pub fn with(&self, section: &'a Section) -> Self {
+        let inherited = self.run.iter().copied().filter(|_| !section.standalone);
+        Self {
+            settings: Cow::Owned(section.over(&self.settings)),
+            pointer: section.pointer_over(self.pointer),
+            run: inherited.chain(&section.run).collect(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 impl Section {
-    pub fn pointer_over<'a>(&'a self, default: Option<&'a Name>) -> Option<&'a Name> {
+    fn pointer_over<'a>(&'a self, default: Option<&'a Name>) -> Option<&'a Name> {
         self.pointer.as_ref().or(default.filter(|_| !self.standalone))
     }
 
@@ -164,6 +236,42 @@ fn effect(name: &VarName, value: &Option<Value>, default: &Settings) -> Option<V
 }
 
 impl Key {
+    /// What the key gives where it has no section.
+    pub fn usual(&self) -> Variant<'_> {
+        let (settings, pointer) = (Cow::Borrowed(&self.default), self.pointer.as_ref());
+        Variant { settings, pointer, run: self.run.iter().collect() }
+    }
+
+    /// What the key gives on an architecture while none of its conditions holds.
+    pub fn variant(&self, arch: &Arch) -> Variant<'_> {
+        self.sections.get(arch).map_or_else(|| self.usual(), |section| self.usual().with(section))
+    }
+
+    /// Its sections of both kinds.
+    pub fn all_sections(&self) -> impl Iterator<Item = &Section> {
+        self.sections.values().chain(self.when.iter().map(|when| &when.section))
+    }
+
+    /// Every value that it gives somewhere.
+    pub fn assignments(&self) -> impl Iterator<Item = (&VarName, &Value)> {
+        let overrides = self.all_sections().flat_map(|section| &section.overrides);
+        self.default
+            .iter()
+            .chain(overrides.filter_map(|(name, value)| Some((name, value.as_ref()?))))
+    }
+
+    pub fn steps(&self) -> impl Iterator<Item = &Step> {
+        self.run.iter().chain(self.all_sections().flat_map(|section| &section.run))
+    }
+
+    /// All that it has a login run, in words, each once.
+    pub fn commands(&self) -> BTreeSet<String> {
+        let captures = self
+            .assignments()
+            .filter_map(|(name, value)| Some(format!("capture {name} from {}", value.captured()?)));
+        captures.chain(self.steps().map(Step::to_string)).collect()
+    }
+
     /// What the key sets on an architecture.
     pub fn on(&self, arch: &Arch) -> Cow<'_, Settings> {
         match self.sections.get(arch) {
@@ -186,17 +294,15 @@ impl Key {
 
     /// Every key that this one stands for somewhere.
     pub fn pointers(&self) -> impl Iterator<Item = &Name> {
-        let sections = self.sections.values().chain(self.when.iter().map(|when| &when.section));
-        self.pointer.iter().chain(sections.filter_map(|section| section.pointer.as_ref()))
+        self.pointer
+            .iter()
+            .chain(self.all_sections().filter_map(|section| section.pointer.as_ref()))
     }
 
     /// False where the key is for other architectures only.
     pub fn is_available(&self, arch: &Arch) -> bool {
         let is_same_everywhere = self.sections.is_empty() && self.when.is_empty();
-        is_same_everywhere
-            || !self.on(arch).is_empty()
-            || self.pointer_on(arch).is_some()
-            || self.when_on(arch).next().is_some()
+        is_same_everywhere || !self.variant(arch).is_empty() || self.when_on(arch).next().is_some()
     }
 
     /// Gives `arch` its section, less the overrides that change nothing.

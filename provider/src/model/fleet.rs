@@ -14,6 +14,9 @@ pub struct Fleet {
     /// The old tools' login script, for users whose stage has no release.
     #[serde(default, rename = "legacyHook", skip_serializing_if = "is_default")]
     pub legacy_hook: Option<String>,
+    /// What the site calls `~/.soft`, if something else.
+    #[serde(default, rename = "softFile", skip_serializing_if = "is_default")]
+    pub soft_file: Option<String>,
     pub hosts: BTreeMap<HostName, Host>,
 }
 
@@ -22,6 +25,12 @@ impl Stored for Fleet {
 }
 
 impl Fleet {
+    pub const SOFT_FILE: &'static str = ".soft";
+
+    pub fn soft_file(&self) -> &str {
+        self.soft_file.as_deref().unwrap_or(Self::SOFT_FILE)
+    }
+
     pub fn of_stage<'a>(
         &'a self,
         stage: &'a StageName,

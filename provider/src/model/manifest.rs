@@ -73,7 +73,12 @@ impl FromStr for ReleasePath {
     type Err = Invalid;
 
     fn from_str(text: &str) -> Result<Self, Invalid> {
-        match text.split('/').all(|part| part.parse::<Arch>().is_ok()) {
+        let is_safe = |part: &str| {
+            part.parse::<Name>().is_ok()
+                && !part.starts_with(['-', '@'])
+                && (!part.starts_with('.') || part == ".modulerc")
+        };
+        match text.split('/').all(is_safe) {
             true => Ok(Self(text.to_owned())),
             false => Err(Invalid::new(text, "path in a release", "it could lead elsewhere")),
         }

@@ -1,14 +1,8 @@
 //! What softprov knows, in types that cannot be invalid. Every format is read into these.
 
-/// Makes a type that has `Display` and `FromStr` a string in JSON.
-macro_rules! stored_as_text {
+/// Makes a type a string in a JSON Schema.
+macro_rules! described_as_text {
     ($type:ty) => {
-        impl serde::Serialize for $type {
-            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-                serializer.collect_str(self)
-            }
-        }
-
         impl schemars::JsonSchema for $type {
             fn inline_schema() -> bool {
                 true
@@ -22,12 +16,25 @@ macro_rules! stored_as_text {
                 String::json_schema(generator)
             }
         }
+    };
+}
+
+/// Makes a type that has `Display` and `FromStr` a string in JSON.
+macro_rules! stored_as_text {
+    ($type:ty) => {
+        impl serde::Serialize for $type {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
 
         impl<'de> serde::Deserialize<'de> for $type {
             fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
                 String::deserialize(from)?.parse().map_err(serde::de::Error::custom)
             }
         }
+
+        described_as_text!($type);
     };
 }
 
@@ -41,6 +48,7 @@ mod head;
 mod manifest;
 mod names;
 mod report;
+mod step;
 mod stored;
 mod target;
 mod time;
@@ -49,13 +57,14 @@ mod value;
 pub use condition::Condition;
 pub use database::{Database, Found, Lookup, Rules};
 pub use digest::Digest;
-pub use entry::{Body, Entry, Key, Origin, Section, Settings, When};
+pub use entry::{Body, Entry, Flag, Key, Origin, Section, Settings, Variant, When};
 pub use fleet::{Amount, Fleet, Gate, Host, Match, Reach, Ssh};
 pub use graph::depth_first;
 pub use head::{Action, Change, Deployment, Head, PublicKey, Serial, Stage};
 pub use manifest::{Blob, Check, Manifest, ReleasePath};
 pub use names::{Arch, HostName, Invalid, Name, SiteName, StageName, VarName};
 pub use report::{Outcome, Report};
+pub use step::{Shell, Step};
 pub use stored::Stored;
 pub use target::Target;
 pub use time::{Span, Time};

@@ -164,6 +164,11 @@ impl VarName {
         Self(name.into())
     }
 
+    /// The shell's own variable that holds a command's output while a script runs.
+    pub fn of_output(number: usize) -> Self {
+        Self(format!("_softprov_output_{number}").into())
+    }
+
     /// Whether this is PATH or MANPATH, which have fields of their own in every format.
     pub fn is_search_path(&self) -> bool {
         matches!(&**self, "PATH" | "MANPATH")

@@ -9,10 +9,12 @@ use crate::diagnostic::listed;
 pub enum Target {
     Sw,
     SoftwareEnv,
+    SoftEnv,
+    Modulefiles,
 }
 
 impl Target {
-    const ALL: [Self; 2] = [Self::Sw, Self::SoftwareEnv];
+    const ALL: [Self; 4] = [Self::Sw, Self::SoftwareEnv, Self::SoftEnv, Self::Modulefiles];
 }
 
 impl fmt::Display for Target {
@@ -20,6 +22,8 @@ impl fmt::Display for Target {
         f.write_str(match self {
             Self::Sw => "sw",
             Self::SoftwareEnv => "software-env",
+            Self::SoftEnv => "softenv",
+            Self::Modulefiles => "modulefiles",
         })
     }
 }

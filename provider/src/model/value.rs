@@ -1,4 +1,4 @@
-//! A variable's value: literal text, references read at login, and `$$`.
+//! A variable's value: literal text, references read at login, `$$`, and a command's output.
 
 use std::{fmt, str::FromStr};
 
@@ -10,6 +10,8 @@ pub enum Part {
     Reference(VarName),
     /// `$$`: in a section, the default's value.
     Default,
+    /// What a command prints at login. No typed value parses to this: only `capture` gives it.
+    Output(String),
 }
 
 /// No text part is empty or next to another, so values that mean the same are equal.
@@ -70,6 +72,23 @@ impl Value {
     pub fn references(&self) -> impl Iterator<Item = &VarName> {
         self.0.iter().filter_map(|part| match part {
             Part::Reference(name) => Some(name),
+            _ => None,
+        })
+    }
+
+    /// The command whose output is the whole value.
+    pub fn captured(&self) -> Option<&str> {
+        if let [Part::Output(command)] = self.parts() { Some(command) } else { None }
+    }
+
+    pub fn has_output(&self) -> bool {
+        self.0.iter().any(|part| matches!(part, Part::Output(_)))
+    }
+
+    /// The value for a reader: each command in backticks, as text.
+    pub fn shown(&self) -> Value {
+        self.substitute(|part| match part {
+            Part::Output(command) => Some(Value::text(&format!("`{command}`"))),
             _ => None,
         })
     }
@@ -220,13 +239,36 @@ impl fmt::Display for Value {
                 Part::Reference(name) if runs_on() => write!(f, "${{{name}}}")?,
                 Part::Reference(name) => write!(f, "${name}")?,
                 Part::Default => f.write_str("$$")?,
+                Part::Output(command) => write!(f, "`{command}`")?,
             }
         }
         Ok(())
     }
 }
 
-stored_as_text!(Value);
+/// Stored, a captured value is its command after this, which no other value can hold.
+const CAPTURED: char = '\0';
+
+impl serde::Serialize for Value {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self.captured() {
+            Some(command) => serializer.collect_str(&format_args!("{CAPTURED}{command}")),
+            None => serializer.collect_str(self),
+        }
+    }
+}
+
+impl<'de> serde::Deserialize<'de> for Value {
+    fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(from)?;
+        match text.strip_prefix(CAPTURED) {
+            Some(command) => Ok(Part::Output(command.into()).into()),
+            None => text.parse().map_err(serde::de::Error::custom),
+        }
+    }
+}
+
+described_as_text!(Value);
 
 #[cfg(test)]
 mod tests {

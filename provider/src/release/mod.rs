@@ -8,7 +8,8 @@ use crate::{
     diagnostic::Findings,
     formats::{
         database,
-        legacy::{Expressible, Omission, software_env, sw},
+        legacy::{Expressible, Omission, Omissions, softenv, software_env, sw},
+        modulefiles,
     },
     model::{Arch, Blob, Body, Database, Digest, Manifest, Origin, ReleasePath, Stored, Target},
     site::Site,
@@ -58,19 +59,38 @@ pub fn compile(site: &Site, targets: &BTreeSet<Target>, findings: &mut Findings)
 }
 
 fn write_target(database: &Database, target: Target) -> (Vec<(String, String)>, Vec<Omission>) {
-    let mut expressible = Expressible::new(database);
-    let files = match target {
-        Target::Sw => Origin::ALL
-            .map(|origin| (origin.file().into(), sw::write(&mut expressible, origin)))
-            .into(),
+    let architectures = database.rules.architectures.iter();
+    match target {
+        Target::Sw => {
+            let mut expressible = Expressible::new(database);
+            let files = Origin::ALL
+                .map(|origin| (origin.file().into(), sw::write(&mut expressible, origin)));
+            (files.into(), expressible.finish())
+        }
         Target::SoftwareEnv => {
+            let mut expressible = Expressible::new(database);
             let file = |arch| {
                 (format!("{arch}/software-env.db"), software_env::write(&mut expressible, arch))
             };
-            database.rules.architectures.iter().map(file).collect()
+            (architectures.map(file).collect(), expressible.finish())
         }
-    };
-    (files, expressible.finish())
+        Target::SoftEnv => {
+            let (text, omitted) = softenv::write(database);
+            (vec![(softenv::FILE.into(), text)], omitted)
+        }
+        Target::Modulefiles => {
+            let (mut files, mut omitted) = (Vec::new(), Omissions::default());
+            for arch in architectures {
+                let tree = modulefiles::write(database, arch, &mut omitted).into_iter();
+                files.extend(
+                    tree.map(|(path, text)| {
+                        (format!("{arch}/{}/{path}", modulefiles::FOLDER), text)
+                    }),
+                );
+            }
+            (files, omitted.finish())
+        }
+    }
 }
 
 /// For each architecture, a digest that changes only with what a login or a check there can tell.
@@ -84,15 +104,22 @@ fn digests_by_architecture(Site { database, checks, .. }: &Site) -> BTreeMap<Arc
             .iter()
             .filter(|(_, check)| check.is_for(arch))
             .map(|(_, check)| (&check.run, &check.keys));
-        digest((&rules.accumulate, rules.keep_inherited, checks.collect::<Vec<_>>())).to_vec()
+        digest((
+            &rules.accumulate,
+            rules.keep_inherited,
+            rules.initialize.on(arch),
+            checks.collect::<Vec<_>>(),
+        ))
+        .to_vec()
     };
     let mut seen: Vec<_> = rules.architectures.iter().map(|arch| (arch, start(arch))).collect();
     for (name, entry) in &database.entries {
         let key = match &entry.body {
             Body::Key(key) => key,
             Body::Macro(members) => {
-                let same_everywhere = digest((name, members));
-                seen.iter_mut().for_each(|(_, seen)| seen.extend(same_everywhere));
+                let (same, seen) = (digest((name, members)), seen.iter_mut());
+                seen.filter(|(arch, _)| entry.is_available(arch))
+                    .for_each(|(_, seen)| seen.extend(same));
                 continue;
             }
         };
@@ -100,8 +127,7 @@ fn digests_by_architecture(Site { database, checks, .. }: &Site) -> BTreeMap<Arc
         let of = |arch| {
             let when: Vec<_> =
                 key.when_on(arch).map(|when| (&when.condition, &when.section)).collect();
-            key.is_available(arch)
-                .then(|| digest((name, key.on(arch), key.pointer_on(arch), when, relations)))
+            key.is_available(arch).then(|| digest((name, key.variant(arch), when, relations)))
         };
         let mut of_default = None;
         for (arch, seen) in &mut seen {

@@ -1,11 +1,13 @@
 //! Finding keys and macros in a release.
 
+use std::collections::BTreeSet;
+
 use anyhow::Result;
 use serde::Serialize;
 
 use crate::{
     formats::database::{ReadAt, Reader},
-    model::{Arch, Entry, Name, Origin},
+    model::{Arch, Entry, Flag, Name, Origin},
 };
 
 #[derive(Serialize)]
@@ -16,6 +18,8 @@ pub struct Listed {
     pub available: bool,
     pub deprecated: Option<String>,
     pub pointer: Option<Name>,
+    pub group: Option<String>,
+    pub flags: BTreeSet<Flag>,
 }
 
 pub struct Search<'a, R> {
@@ -40,7 +44,8 @@ impl<R: ReadAt> Search<'_, R> {
     }
 
     pub fn find_text(&self, wanted: &str) -> Result<Vec<Listed>> {
-        let wanted = wanted.to_lowercase();
+        let bare = wanted.strip_prefix('+').filter(|name| name.parse::<Name>().is_ok());
+        let wanted = bare.unwrap_or(wanted).to_lowercase();
         self.list(&wanted, |text| text.to_lowercase().contains(&wanted))
     }
 
@@ -49,7 +54,11 @@ impl<R: ReadAt> Search<'_, R> {
         let mut found = Vec::new();
         self.database.each_record_with(needed, |record| {
             let wanted = Some(record.parse()?).filter(|(name, entry)| {
-                (self.hidden_too || !entry.hidden) && (fits(name) || fits(&entry.description))
+                (self.hidden_too || !entry.hidden)
+                    && [&**name, &entry.description]
+                        .into_iter()
+                        .chain(entry.group.as_deref())
+                        .any(&fits)
             });
             found.extend(wanted.map(|(name, entry)| self.listed(name, entry)));
             Ok(())
@@ -59,12 +68,21 @@ impl<R: ReadAt> Search<'_, R> {
     }
 
     fn listed(&self, name: Name, entry: Entry) -> Listed {
-        let available = entry.key().zip(self.arch).is_none_or(|(key, arch)| key.is_available(arch));
+        let available = self.arch.is_none_or(|arch| entry.is_available(arch));
         let pointer = entry
             .key()
             .and_then(|key| self.arch.map_or(key.pointer.as_ref(), |arch| key.pointer_on(arch)))
             .cloned();
-        let Entry { description, origin, deprecated, .. } = entry;
-        Listed { name, description, beta: origin == Origin::Beta, available, deprecated, pointer }
+        let Entry { description, origin, deprecated, group, flags, .. } = entry;
+        Listed {
+            name,
+            description,
+            beta: origin == Origin::Beta,
+            available,
+            deprecated,
+            pointer,
+            group,
+            flags,
+        }
     }
 }

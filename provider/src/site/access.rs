@@ -99,6 +99,7 @@ fn check_only_in_root(check: &mut Check) {
             ("name", document.it.name.is_some()),
             ("include", document.it.include.is_some()),
             ("store", document.it.store.is_some()),
+            ("allowCommands", document.it.allow_commands.is_some()),
             ("signers", document.it.signers.is_some()),
         ];
         for (field, _) in given.into_iter().filter(|(_, given)| *given) {

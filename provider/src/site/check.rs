@@ -151,6 +151,16 @@ impl<'a, 'f> Check<'a, 'f> {
         self.valid(word, path.map(str::to_owned).ok_or_else(invalid))
     }
 
+    pub fn file_in_home(&mut self, word: Word) -> Option<String> {
+        let text = word.text();
+        let name = text.strip_prefix('.').unwrap_or(text).parse::<Arch>();
+        let rule = "name a file in the home directory, with letters, digits and . - + _";
+        self.valid(
+            word,
+            name.map(|_| text.to_owned()).map_err(|_| Invalid::new(text, "file name", rule)),
+        )
+    }
+
     /// Whether `name` is met here for the first time. A second time is reported with both places.
     pub fn is_new<N: Eq + Hash + Clone + Display>(
         &mut self,

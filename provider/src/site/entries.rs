@@ -19,7 +19,7 @@ enum Definition<'a> {
 
 pub fn check<'a>(
     check: &mut Check<'a, '_>,
-    rules: Rules,
+    mut rules: Rules,
 ) -> (Database, HashMap<Name, (usize, usize)>) {
     let keys = check.all(|file| &file.keys).map(|(word, key)| (word, Definition::Key(key)));
     let macros = check.all(|file| &file.macros).map(|(word, it)| (word, Definition::Macro(it)));
@@ -41,6 +41,7 @@ pub fn check<'a>(
     let taken: Vec<Option<Name>> = definitions.iter().map(&mut take).collect();
 
     let mut links = Links::new(&names);
+    rules.initialize = key::initialize(check, &rules, &mut links);
     let mut entries = Vec::with_capacity(names.len());
     for ((word, definition), name) in definitions.iter().zip(taken) {
         // One that lost its name is still checked, so that one run finds everything.
@@ -74,28 +75,21 @@ impl<'a> Definition<'a> {
     fn entry(
         &self,
         check: &mut Check<'a, '_>,
-        word: Word,
+        word: Word<'a>,
         rules: &Rules,
         links: &mut Links<'a, '_>,
     ) -> Entry {
-        let (body, description, beta, deprecated, hidden) = match *self {
-            Self::Key(key @ In { it, .. }) => (
-                Body::Key(key::check(check, key, rules, links)),
-                &it.description,
-                it.beta,
-                &it.deprecated,
-                it.hidden,
-            ),
-            Self::Macro(written @ In { it, .. }) => {
-                let members =
-                    written.items(&it.members).filter_map(|word| links.member(check, word));
-                (
-                    Body::Macro(members.collect()),
-                    &it.description,
-                    it.beta,
-                    &it.deprecated,
-                    it.hidden,
-                )
+        let (file, mut architectures) = (word.to(&()), Default::default());
+        let (body, beta, hidden, [description, deprecated, group], flags) = match *self {
+            Self::Key(key @ In { it, .. }) => {
+                let body = Body::Key(key::check(check, key, rules, links));
+                (body, it.beta, it.hidden, [&it.description, &it.deprecated, &it.group], &it.flags)
+            }
+            Self::Macro(In { it, .. }) => {
+                let members = file.items(&it.members).filter_map(|word| links.member(check, word));
+                let body = Body::Macro(members.collect());
+                architectures = check.architectures(file.optional(&it.arch), &rules.architectures);
+                (body, it.beta, it.hidden, [&it.description, &it.deprecated, &it.group], &it.flags)
             }
         };
         let text = |text: &Option<Text>| text.as_ref().map(|text| text.value.trim().to_owned());
@@ -113,6 +107,9 @@ impl<'a> Definition<'a> {
             origin,
             deprecated,
             hidden: hidden == Some(true),
+            group: text(group),
+            flags: file.items(flags).filter_map(|word| check.parse(word)).collect(),
+            architectures,
             body,
         }
     }

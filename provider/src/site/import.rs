@@ -8,22 +8,44 @@ use crate::{
         legacy::{File, MARK, Written},
         yaml::Writer,
     },
-    model::{Arch, Body, Key, Origin, Rules, Section, SiteName, Target, Value, VarName, When},
+    model::{
+        Arch, Body, Database, Key, Origin, Rules, Section, SiteName, Step, Target, Value, VarName,
+        When,
+    },
 };
 
 /// `softprov.yaml` for a new site.
-pub fn root_file(name: &SiteName, rules: &Rules, targets: &BTreeSet<Target>) -> NewFile {
+pub fn root_file(name: &SiteName, database: &Database, targets: &BTreeSet<Target>) -> NewFile {
     let mut yaml = Writer::default();
     yaml.comment(" Every file in keys/, macros/ and hosts/ is part of this site too.");
     yaml.line("version: 1");
     yaml.text("name", name);
     yaml.list("targets", targets);
+    if database.commands().next().is_some() {
+        yaml.flag("allowCommands", true);
+    }
+    write_rules(&mut yaml, &database.rules);
+    write_architectures(&mut yaml, &database.rules.architectures);
+    NewFile { path: ROOT_FILE.into(), text: yaml.finish() }
+}
+
+/// For an existing site, whose own files are left alone: the rules, if there are any.
+pub fn rules_file(stem: &str, rules: &Rules) -> Option<NewFile> {
+    let mut yaml = Writer::default();
+    write_rules(&mut yaml, rules);
+    Some(NewFile { path: format!("keys/{stem}-settings.yaml"), text: yaml.finish() })
+        .filter(|file| !file.text.is_empty())
+}
+
+fn write_rules(yaml: &mut Writer, rules: &Rules) {
     if rules.keep_inherited {
         yaml.flag("keepInherited", true);
     }
-    write_accumulated(&mut yaml, rules);
-    write_architectures(&mut yaml, &rules.architectures);
-    NewFile { path: ROOT_FILE.into(), text: yaml.finish() }
+    write_accumulated(yaml, rules);
+    if rules.initialize != Key::default() {
+        yaml.gap();
+        yaml.map("initialize", |yaml| write_key(yaml, &rules.initialize));
+    }
 }
 
 fn write_accumulated(yaml: &mut Writer, rules: &Rules) {
@@ -150,6 +172,11 @@ fn write_entry(yaml: &mut Writer, Written { name, entry, .. }: &Written) {
         if entry.hidden {
             yaml.flag("hidden", true);
         }
+        entry.group.iter().for_each(|group| yaml.text("group", group));
+        if !entry.flags.is_empty() {
+            yaml.list("flags", &entry.flags);
+        }
+        write_arch(yaml, &entry.architectures);
         match &entry.body {
             Body::Macro(members) => yaml.list("members", members),
             Body::Key(key) => write_key(yaml, key),
@@ -159,6 +186,7 @@ fn write_entry(yaml: &mut Writer, Written { name, entry, .. }: &Written) {
 
 fn write_key(yaml: &mut Writer, key: &Key) {
     write_variables(yaml, key.default.iter().map(|(name, value)| (name, Some(value))).collect());
+    write_steps(yaml, &key.run);
     if !key.provides.is_empty() {
         yaml.list("provides", &key.provides);
     }
@@ -187,13 +215,27 @@ fn write_key(yaml: &mut Writer, key: &Key) {
 
 fn write_when(yaml: &mut Writer, when: &When) {
     yaml.text("if", &when.condition.to_string());
-    if !when.architectures.is_empty() {
-        yaml.text(
-            "arch",
-            &when.architectures.iter().map(|arch| &**arch).collect::<Vec<_>>().join("|"),
-        );
-    }
+    write_arch(yaml, &when.architectures);
     write_section(yaml, &when.section);
+}
+
+fn write_arch(yaml: &mut Writer, architectures: &BTreeSet<Arch>) {
+    if !architectures.is_empty() {
+        yaml.text("arch", &architectures.iter().map(|arch| &**arch).collect::<Vec<_>>().join("|"));
+    }
+}
+
+fn write_steps(yaml: &mut Writer, steps: &[Step]) {
+    let write = |yaml: &mut Writer, step: &Step| match step {
+        Step::Source(path) => yaml.text("source", &path.to_string()),
+        Step::Command { text, shell } => {
+            yaml.text("command", text);
+            shell.iter().for_each(|shell| yaml.text("shell", &shell.to_string()));
+        }
+    };
+    if !steps.is_empty() {
+        yaml.map("run", |yaml| steps.iter().for_each(|step| yaml.item(|yaml| write(yaml, step))));
+    }
 }
 
 fn write_section(yaml: &mut Writer, section: &Section) {
@@ -205,9 +247,12 @@ fn write_section(yaml: &mut Writer, section: &Section) {
         yaml,
         section.overrides.iter().map(|(name, value)| (name, value.as_ref())).collect(),
     );
+    write_steps(yaml, &section.run);
 }
 
 fn write_variables(yaml: &mut Writer, variables: Vec<(&VarName, Option<&Value>)>) {
+    let (captured, variables): (Vec<_>, Vec<_>) =
+        variables.into_iter().partition(|(_, value)| value.and_then(Value::captured).is_some());
     let (lists, plain): (Vec<_>, Vec<_>) =
         variables.into_iter().partition(|(name, _)| name.is_search_path());
     for (name, list) in lists.into_iter().rev() {
@@ -218,6 +263,11 @@ fn write_variables(yaml: &mut Writer, variables: Vec<(&VarName, Option<&Value>)>
         yaml.map("env", |yaml| {
             set.iter().for_each(|(name, value)| yaml.text(name, &value.to_string()))
         });
+    }
+    if !captured.is_empty() {
+        let commands =
+            captured.iter().filter_map(|(name, value)| Some((name, (*value)?.captured()?)));
+        yaml.map("capture", |yaml| commands.for_each(|(name, command)| yaml.text(name, command)));
     }
     if set.len() < plain.len() {
         yaml.list("unset", plain.iter().filter(|(_, value)| value.is_none()).map(|(name, _)| name));
@@ -239,7 +289,7 @@ mod tests {
             let file = File::of(&database);
             let mut new = declared_files("all", &file);
             new.extend(auto_file(&[&file]));
-            new.push(root_file(&"site".parse().unwrap(), &database.rules, &BTreeSet::new()));
+            new.push(root_file(&"site".parse().unwrap(), &database, &BTreeSet::new()));
             let site = Site::load_with(Path::new("/nonexistent"), &new, &mut Findings::default());
             prop_assert_eq!(site.unwrap().database, database);
         }

@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     diagnostic::did_you_mean,
-    model::{Invalid, Key, Part, Rules, Section, Value, VarName, When},
+    model::{Invalid, Key, Part, Rules, Section, Settings, Step, Value, VarName, When},
 };
 
 type Overrides = BTreeMap<VarName, Option<Value>>;
@@ -20,6 +20,7 @@ struct Fields<'a> {
     path: &'a Option<Vec<Text>>,
     manpath: &'a Option<Vec<Text>>,
     env: &'a Entries<Text>,
+    capture: &'a Entries<Text>,
     is_section: bool,
 }
 
@@ -29,6 +30,7 @@ struct SectionFields<'a> {
     inherit: Option<bool>,
     unset: &'a Option<Vec<Text>>,
     pointer: &'a Option<Text>,
+    run: &'a Option<Vec<written::Step>>,
 }
 
 pub fn check<'a>(
@@ -37,12 +39,23 @@ pub fn check<'a>(
     rules: &Rules,
     links: &mut Links<'a, '_>,
 ) -> Key {
-    let written::Key { path, manpath, env, provides, pointer, requires, conflicts, family, .. } =
-        written.it;
-    let default =
-        overrides(check, written.to(&()), &Fields { path, manpath, env, is_section: false });
+    let written::Key {
+        path,
+        manpath,
+        env,
+        capture,
+        run,
+        provides,
+        pointer,
+        requires,
+        conflicts,
+        family,
+        ..
+    } = written.it;
+    let file = written.to(&());
     let mut key = Key {
-        default: default.into_iter().filter_map(|(name, value)| Some((name, value?))).collect(),
+        default: default(check, file, &Fields { path, manpath, env, capture, is_section: false }),
+        run: file.items(run).filter_map(|it| step(check, it, links.owner())).collect(),
         provides: written.items(provides).filter_map(|word| command(check, word)).collect(),
         pointer: written.optional(pointer).and_then(|word| links.pointer(check, word)),
         requires: written
@@ -56,16 +69,58 @@ pub fn check<'a>(
         family: check.parse(written.optional(family)),
         ..Key::default()
     };
+    add_sections(check, written.to(&written.it.arch), &mut key, rules, links);
+    key.when = written
+        .items(&written.it.when)
+        .filter_map(|own| when(check, own, &key, rules, links))
+        .collect();
+    key
+}
+
+/// The site's `initialize`, which is a key with nothing but variables.
+pub fn initialize<'a>(check: &mut Check<'a, '_>, rules: &Rules, links: &mut Links<'a, '_>) -> Key {
+    let Some(written) = check.only("initialize", |file| &file.initialize) else {
+        return Key::default();
+    };
+    let written::Initialize { path, manpath, env, capture, arch } = written.it;
+    let fields = Fields { path, manpath, env, capture, is_section: false };
+    let mut key = Key { default: default(check, written.to(&()), &fields), ..Key::default() };
+    let is_misplaced =
+        |section: &written::Section| section.pointer.is_some() || section.run.is_some();
+    match written.entries(arch).find(|(_, section)| is_misplaced(section.it)) {
+        Some((word, _)) => {
+            _ = check
+                .error(word, "`initialize` has no `pointer` and no `run`")
+                .help("move that to a key")
+        }
+        None => add_sections(check, written.to(arch), &mut key, rules, links),
+    }
+    key
+}
+
+fn default<'a>(check: &mut Check<'a, '_>, file: In<'a, ()>, fields: &Fields<'a>) -> Settings {
+    let overrides = overrides(check, file, fields).into_iter();
+    overrides.filter_map(|(name, value)| Some((name, value?))).collect()
+}
+
+fn add_sections<'a>(
+    check: &mut Check<'a, '_>,
+    written: In<'a, Entries<written::Section>>,
+    key: &mut Key,
+    rules: &Rules,
+    links: &mut Links<'a, '_>,
+) {
     let mut met = Met::new();
-    for (word, own) in written.entries(&written.it.arch) {
-        let written::Section { path, manpath, env, inherit, unset, pointer } = own.it;
+    for (word, own) in written.entries(written.it) {
+        let written::Section { path, manpath, env, capture, inherit, unset, pointer, run } = own.it;
         let fields = SectionFields {
-            fields: Fields { path, manpath, env, is_section: true },
+            fields: Fields { path, manpath, env, capture, is_section: true },
             inherit: *inherit,
             unset,
             pointer,
+            run,
         };
-        let section = section(check, own.to(&()), &fields, &key, links);
+        let section = section(check, own.to(&()), &fields, key, links);
         for name in word.text().split('|').map(str::trim) {
             let Some(arch) = check.arch(word, name, &rules.architectures) else { continue };
             if let Some(first) = met.insert(arch.clone(), word) {
@@ -76,11 +131,6 @@ pub fn check<'a>(
             key.set_section(arch, section.clone());
         }
     }
-    key.when = written
-        .items(&written.it.when)
-        .filter_map(|own| when(check, own, &key, rules, links))
-        .collect();
-    key
 }
 
 fn when<'a>(
@@ -90,12 +140,14 @@ fn when<'a>(
     rules: &Rules,
     links: &mut Links<'a, '_>,
 ) -> Option<When> {
-    let written::When { r#if, arch, path, manpath, env, inherit, unset, pointer } = written.it;
+    let written::When { r#if, arch, path, manpath, env, capture, inherit, unset, pointer, run } =
+        written.it;
     let fields = SectionFields {
-        fields: Fields { path, manpath, env, is_section: true },
+        fields: Fields { path, manpath, env, capture, is_section: true },
         inherit: *inherit,
         unset,
         pointer,
+        run,
     };
     let section = section(check, written.to(&()), &fields, key, links);
     let architectures = check.architectures(written.optional(arch), &rules.architectures);
@@ -130,7 +182,49 @@ fn section<'a>(
         overrides.insert(name, None);
     }
     let pointer = file.optional(written.pointer).and_then(|word| links.pointer(check, word));
-    Section { standalone: written.inherit == Some(false), overrides, pointer }
+    let run = file.items(written.run).filter_map(|it| step(check, it, links.owner())).collect();
+    Section { standalone: written.inherit == Some(false), overrides, pointer, run }
+}
+
+fn step<'a>(
+    check: &mut Check<'a, '_>,
+    written: In<'a, written::Step>,
+    owner: Word,
+) -> Option<Step> {
+    let written::Step { command, shell, source } = written.it;
+    match (written.optional(command), written.optional(source)) {
+        (Some(command), None) => Some(Step::Command {
+            text: script(check, command)?,
+            shell: check.parse(written.optional(shell)),
+        }),
+        (None, Some(source)) if shell.is_none() => {
+            script(check, source)?;
+            value(check, source, false).map(Step::Source)
+        }
+        (command, source) => {
+            let help = "write `- command: TEXT`, with a `shell` if you wish, or `- source: PATH`";
+            check
+                .error(
+                    source.or(command).unwrap_or(owner),
+                    "this step of `run` is neither one command nor one source",
+                )
+                .help(help);
+            None
+        }
+    }
+}
+
+/// Text that a login is to run.
+fn script(check: &mut Check, word: Word) -> Option<String> {
+    if check.root().it.allow_commands != Some(true) {
+        let help =
+            format!("if the site's logins may, add `allowCommands: true` to {}", super::ROOT_FILE);
+        check.error(word, "this would run at login").help(help);
+    }
+    let text =
+        Some(word.text().trim()).filter(|text| !text.is_empty() && !text.contains(['\0', '\n']));
+    let invalid = || Invalid::new(word.text(), "command", "write one line, and put more in a file");
+    check.valid(word, text.map(str::to_owned).ok_or_else(invalid))
 }
 
 fn overrides<'a>(check: &mut Check<'a, '_>, file: In<'a, ()>, fields: &Fields<'a>) -> Overrides {
@@ -151,6 +245,13 @@ fn overrides<'a>(check: &mut Check<'a, '_>, file: In<'a, ()>, fields: &Fields<'a
             check.error(word, format!("{name} does not go in `env`")).help(help);
         } else if check.is_new(&mut met, "variable", &word.text(), word) {
             overrides.insert(name, value);
+        }
+    }
+    for (word, command) in file.entries(fields.capture) {
+        let output = script(check, command).map(|command| Part::Output(command).into());
+        let Some(name) = check.valid(word, VarName::assignable(word.text())) else { continue };
+        if overrides.insert(name.clone(), output).is_some() {
+            check.error(word, format!("{name} is given twice here")).help("keep one");
         }
     }
     overrides

@@ -6,20 +6,11 @@ use super::Site;
 use crate::{
     diagnostic::{Findings, did_you_mean},
     environment::{Environment, Selector, Statement, Test, is_relative, is_system},
-    model::{Entry, Key, Name, Origin, Value, VarName},
+    model::{Entry, Key, Name, Origin},
 };
 
 /// Variables that a login has without any key.
 const AT_EVERY_LOGIN: &str = "ARCH DISPLAY HOME HOST HOSTNAME LANG LOGNAME MANPATH PATH SHELL TERM TMPDIR UID USER XDG_RUNTIME_DIR";
-
-fn assignments(key: &Key) -> impl Iterator<Item = (&VarName, &Value)> {
-    let sections = key.sections.values().chain(key.when.iter().map(|when| &when.section));
-    key.default.iter().chain(
-        sections
-            .flat_map(|section| &section.overrides)
-            .filter_map(|(name, value)| Some((name, value.as_ref()?))),
-    )
-}
 
 impl Site {
     pub fn lint(&self, findings: &mut Findings) {
@@ -40,6 +31,7 @@ impl Site {
         used.extend(self.keys().flat_map(|(_, key)| {
             key.sections.keys().chain(key.when.iter().flat_map(|when| &when.architectures))
         }));
+        used.extend(self.database.entries.values().flat_map(|entry| &entry.architectures));
         for arch in self
             .database
             .rules
@@ -83,10 +75,11 @@ impl Site {
 
     fn lint_references(&self, findings: &mut Findings) {
         let mut known: HashSet<&str> =
-            self.keys().flat_map(|(_, key)| assignments(key)).map(|(name, _)| &**name).collect();
+            self.keys().flat_map(|(_, key)| key.assignments()).map(|(name, _)| &**name).collect();
         known.extend(AT_EVERY_LOGIN.split(' '));
+        known.extend(self.database.rules.initialize.assignments().map(|(name, _)| &**name));
         let unset = self.keys().flat_map(|(name, key)| {
-            assignments(key).flat_map(|(_, value)| value.references()).map(move |to| (name, to))
+            key.assignments().flat_map(|(_, value)| value.references()).map(move |to| (name, to))
         });
         for (count, (name, to)) in unset.filter(|(_, to)| !known.contains(&***to)).enumerate() {
             let finding = findings
@@ -100,7 +93,7 @@ impl Site {
 
     fn lint_order(&self, findings: &mut Findings) {
         let has_relative = |key: &Key| {
-            assignments(key).any(|(name, value)| {
+            key.assignments().any(|(name, value)| {
                 &**name == "PATH" && value.elements(':').any(|it| is_relative(&it))
             })
         };

@@ -63,7 +63,12 @@ impl Site {
         let checks = checks::check(&mut check, &database);
         let known = known_hosts::KnownHosts::read(&mut check, dir);
         let hosts = hosts::check(&mut check, &plan, &known, &database.rules, &settings.matches);
-        let fleet = Fleet { matches: settings.matches, legacy_hook: settings.legacy_hook, hosts };
+        let fleet = Fleet {
+            matches: settings.matches,
+            legacy_hook: settings.legacy_hook,
+            soft_file: settings.soft_file,
+            hosts,
+        };
         plan.warn_of_gates_that_cannot_pass(&mut check, &fleet);
         let stages = plan.into_stages();
         let declared = check.all(|file| &file.architectures);

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::check::{Check, In, Met};
-use crate::model::{Arch, Match, Rules, Span, Target, VarName};
+use crate::model::{Arch, Fleet, Match, Rules, Span, Target, VarName};
 
 const HEAD_LIFETIME: Span = Span::days(30);
 
@@ -13,6 +13,7 @@ pub struct Settings {
     pub targets: BTreeSet<Target>,
     pub head_lifetime: Span,
     pub legacy_hook: Option<String>,
+    pub soft_file: Option<String>,
 }
 
 pub fn check(check: &mut Check) -> Settings {
@@ -33,7 +34,10 @@ pub fn check(check: &mut Check) -> Settings {
     let legacy_hook = check
         .only("legacyHook", |file| &file.legacy_hook)
         .and_then(|word| check.absolute_path(word));
-    Settings { rules, matches, targets, head_lifetime, legacy_hook }
+    let soft_file =
+        check.only("softFile", |file| &file.soft_file).and_then(|word| check.file_in_home(word));
+    let soft_file = soft_file.filter(|name| name != Fleet::SOFT_FILE);
+    Settings { rules, matches, targets, head_lifetime, legacy_hook, soft_file }
 }
 
 fn architectures(check: &mut Check, rules: &mut Rules) -> BTreeMap<Arch, Match> {

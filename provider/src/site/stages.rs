@@ -129,15 +129,7 @@ fn stage<'a>(
         };
         planned.percent = check.valid(word, percent).unwrap_or(0);
     }
-    planned.stage.opt_in = written.optional(opt_in).and_then(|word| {
-        let text = word.text();
-        let name = text.strip_prefix('.').unwrap_or(text).parse::<StageName>();
-        let rule = "name a file in the home directory, with letters, digits and . - + _";
-        check.valid(
-            word,
-            name.map(|_| text.to_owned()).map_err(|_| Invalid::new(text, "file name", rule)),
-        )
-    });
+    planned.stage.opt_in = written.optional(opt_in).and_then(|word| check.file_in_home(word));
     let has_audience = groups.is_some() || hosts.is_some() || share.is_some() || opt_in.is_some();
     planned.stage.gate = match written.optional(written_gate) {
         Some(written) => Some(gate(check, written)),

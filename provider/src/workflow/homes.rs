@@ -29,11 +29,16 @@ pub struct Homes {
 
 impl Homes {
     /// The users who have a file. One that is no text stands for `@default`, as at login.
-    pub fn read(dir: &Path) -> Result<Self> {
+    pub fn read(dir: &Path, soft_file: &str) -> Result<Self> {
         fs::read_dir(dir).with_context(|| format!("cannot read the homes in {}", dir.display()))?;
         let mut homes = Self { users: Vec::new(), unreadable: 0 };
         for name in disk::list(dir)? {
-            let path = dir.join(&name).join(".software");
+            let home = dir.join(&name);
+            if home.join(user_file::OPT_OUT).exists() {
+                continue;
+            }
+            let (file, dialect) = user_file::choose(soft_file, |file| home.join(file).exists());
+            let path = home.join(file);
             let bytes = match path.metadata() {
                 Err(error)
                     if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
@@ -48,7 +53,7 @@ impl Homes {
                 continue;
             };
             let statements = text::decode(&name, bytes, ignored)
-                .map(|source| user_file::read(&source, ignored).statements);
+                .map(|source| user_file::read(&source, dialect, ignored).statements);
             homes.users.push(User { name, statements: statements.unwrap_or_default() });
         }
         Ok(homes)

@@ -14,11 +14,11 @@ use crate::{
     disk,
     formats::{
         database,
-        legacy::{self, File},
+        legacy::{self, File, Precedence, softenv},
         text,
     },
     host::Machine,
-    model::{Arch, Rules, Target},
+    model::{Arch, Database, Rules, Target},
     site::{ROOT_FILE, Site, import, starter},
 };
 
@@ -33,6 +33,8 @@ pub struct Import<'a> {
 pub struct Imported {
     pub contents: String,
     pub files: Vec<String>,
+    /// What logins will run, each with its key.
+    pub commands: Vec<String>,
 }
 
 /// What the files say beside their entries.
@@ -45,12 +47,20 @@ struct Learnt {
 impl Import<'_> {
     pub fn run(&self, findings: &mut Findings) -> Result<Imported> {
         let mut learnt = Learnt::default();
-        let read = self.files.iter().map(|path| read(path, &mut learnt, findings));
         let (sources, files): (Vec<_>, Vec<_>) =
-            read.collect::<Result<Vec<_>>>()?.into_iter().flatten().unzip();
+            self.read(&mut learnt, findings)?.into_iter().unzip();
         findings.refuse_errors()?;
-        let merged = legacy::merge(sources.iter().zip(files).collect(), findings);
-        let database = merged.database();
+        let is_softenv = learnt.targets.contains(&Target::SoftEnv);
+        let precedence = if is_softenv || learnt.targets.is_empty() {
+            Precedence::SoftEnv
+        } else {
+            Precedence::Soft
+        };
+        let mut merged = legacy::merge(sources.iter().zip(files).collect(), precedence, findings);
+        if is_softenv {
+            softenv::settle_pointers(&mut merged, findings);
+        }
+        let mut database = merged.database();
         ensure!(
             !database.entries.is_empty(),
             "there is no key or macro to import: an entry starts with `(name)`"
@@ -59,6 +69,7 @@ impl Import<'_> {
             .rules
             .architectures
             .extend(self.architectures.iter().chain(&database.rules.architectures).cloned());
+        database.rules = learnt.rules;
 
         let mut taken = BTreeSet::new();
         let stems: Vec<_> =
@@ -71,11 +82,12 @@ impl Import<'_> {
             .collect();
         new.extend(import::auto_file(&files));
         if self.into.join(ROOT_FILE).symlink_metadata().is_err() {
-            new.insert(0, self.root_file(learnt, findings));
+            new.insert(0, self.root_file(&mut database, learnt.targets, findings));
         } else {
             let path = import::architectures_path(&stems[0]);
             let declared = Site::architectures(self.into, &path);
-            let lacking = &learnt.rules.architectures - &declared;
+            let lacking = &database.rules.architectures - &declared;
+            new.extend(import::rules_file(&stems[0], &database.rules));
             new.extend((!lacking.is_empty()).then(|| import::architectures_file(path, &lacking)));
         }
 
@@ -92,39 +104,82 @@ impl Import<'_> {
             .context("nothing was imported, since the site would not be valid")?;
         findings.extend(of_site);
         findings.refuse_errors()?;
-        Ok(Imported { contents: database.census(), files: write_site(self.into, new)? })
+        let commands = database
+            .commands()
+            .map(|(key, command)| format!("{}: {command}", key.map_or("initialize", |key| key)));
+        Ok(Imported {
+            contents: database.census(),
+            commands: commands.collect(),
+            files: write_site(self.into, new)?,
+        })
     }
 
-    fn root_file(&self, mut learnt: Learnt, findings: &mut Findings) -> crate::site::NewFile {
-        if learnt.rules.architectures.is_empty() {
+    fn root_file(
+        &self,
+        database: &mut Database,
+        mut targets: BTreeSet<Target>,
+        findings: &mut Findings,
+    ) -> crate::site::NewFile {
+        if database.rules.architectures.is_empty() {
             let arch = Machine::this().usual_arch();
             let problem =
                 format!("the files name no architecture, so the site has this machine's: {arch}");
             findings
                 .warning(problem)
                 .help(format!("name yours with --arch A,B, or edit {ROOT_FILE}"));
-            learnt.rules.architectures.insert(arch);
+            database.rules.architectures.insert(arch);
         }
-        learnt.targets.insert(Target::Sw);
-        import::root_file(&starter::name_for(self.into), &learnt.rules, &learnt.targets)
+        // A site that had SoftEnv has no reader for sw.db, which could express little of it.
+        if !targets.contains(&Target::SoftEnv) {
+            targets.insert(Target::Sw);
+        }
+        import::root_file(&starter::name_for(self.into), database, &targets)
     }
-}
 
-fn read(
-    path: &Path,
-    learnt: &mut Learnt,
-    findings: &mut Findings,
-) -> Result<Option<(Source, File)>> {
-    let (name, bytes) = (path.to_string_lossy(), disk::read(path, text::LARGEST)?);
-    if bytes.starts_with(database::MAGIC) {
-        let database = database::Reader::open(&bytes[..]).and_then(|reader| reader.read_all());
-        let database = database.with_context(|| format!("cannot read {name}"))?;
-        learnt.rules = database.rules.clone();
-        return Ok(Some((Source::new(name, ""), File::of(&database))));
+    /// The files that were named, and then those that their `%databases` name.
+    fn read(&self, learnt: &mut Learnt, findings: &mut Findings) -> Result<Vec<(Source, File)>> {
+        let mut pending: Vec<_> =
+            self.files.iter().rev().map(|path| (path.clone(), false)).collect();
+        let (mut read, mut met) = (Vec::new(), BTreeSet::new());
+        while let Some((path, is_included)) = pending.pop() {
+            if !met.insert(path.canonicalize().unwrap_or_else(|_| path.clone())) {
+                continue;
+            }
+            let (name, bytes) = (path.to_string_lossy(), disk::read(&path, text::LARGEST)?);
+            if bytes.starts_with(database::MAGIC) {
+                let database =
+                    database::Reader::open(&bytes[..]).and_then(|reader| reader.read_all());
+                let database = database.with_context(|| format!("cannot read {name}"))?;
+                learnt.rules = database.rules.clone();
+                read.push((Source::new(name, ""), Some(File::of(&database))));
+                continue;
+            }
+            let Some(source) = text::decode(&name, bytes, findings) else { continue };
+            let target = if is_included { Target::SoftEnv } else { legacy::target_of(&source) };
+            learnt.targets.insert(target);
+            for word in softenv::databases(&source) {
+                let included = path.with_file_name(word);
+                match included.is_file() {
+                    true => pending.push((included, true)),
+                    false => {
+                        _ = findings
+                            .warning(format!("there is no file {}", included.display()))
+                            .at(source.place_of(word))
+                            .help("its entries are not imported")
+                    }
+                }
+            }
+            let file = (target != Target::SoftEnv).then(|| legacy::read(&source, findings));
+            read.push((source, file));
+        }
+        let of_softenv = read.iter().filter(|(_, file)| file.is_none()).map(|(source, _)| source);
+        let named =
+            softenv::architectures(of_softenv, self.architectures.iter().cloned().collect());
+        learnt.rules.architectures.extend(named);
+        let finish = |(source, file): (Source, Option<File>)| {
+            let file = file.unwrap_or_else(|| softenv::read(&source, &mut learnt.rules, findings));
+            (source, file)
+        };
+        Ok(read.into_iter().map(finish).collect())
     }
-    Ok(text::decode(&name, bytes, findings).map(|source| {
-        learnt.targets.insert(legacy::target_of(&source));
-        let file = legacy::read(&source, findings);
-        (source, file)
-    }))
 }

@@ -9,14 +9,13 @@ use super::preview;
 use crate::{
     diagnostic::Findings,
     disk::{self, Readers},
-    environment::Shell,
     formats::{
         database::{self, Reader},
-        legacy::{self, Expressible, Omission, sw},
+        legacy::{self, Expressible, Omission, Precedence, sw},
         text,
     },
     host::{Machine, Root, login::Profile},
-    model::{Arch, Database, Host, Manifest, Origin, StageName},
+    model::{Arch, Database, Fleet, Host, Manifest, Origin, Shell, StageName},
     release::search::{Listed, Search},
     site::{self, ROOT_FILE, Site},
 };
@@ -91,7 +90,7 @@ fn read_legacy_files(dir: &Path, findings: &mut Findings) -> Result<Database> {
         "there is no sw.db, beta.db or auto.db in {}: name their folder with -C DIR",
         dir.display()
     );
-    Ok(legacy::merge(files, findings).database())
+    Ok(legacy::merge(files, Precedence::Soft, findings).database())
 }
 
 impl Keys {
@@ -130,7 +129,7 @@ impl Keys {
         findings: &mut Findings,
     ) -> Result<Vec<PathBuf>> {
         let login = preview::Preview { database: &self.database, arch: &self.arch, host: None }
-            .of_file(file, findings)?;
+            .of_file(file, Fleet::SOFT_FILE, findings)?;
         let write = |shell: Shell| {
             let path = home.join(format!(".software-cache.{shell}"));
             disk::replace(&path, login.script(shell).as_bytes(), Readers::Usual).map(|()| path)

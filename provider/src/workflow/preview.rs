@@ -1,32 +1,56 @@
 //! A site as hosts and users would get it, without publishing anything.
 
-use std::{collections::BTreeMap, path::Path};
+use std::{cell::RefCell, collections::BTreeMap, path::Path};
 
 use anyhow::{Context, Result};
 
 use crate::{
     diagnostic::{Findings, Severity, Suggester, listed},
     disk::{self, Readers},
-    environment::{Decisions, Environment, Notice, Selection, Selector, Shell, Statement, Test},
-    formats::{legacy, text, user_file},
+    environment::{Capture, Decisions, Environment, Notice, Selection, Selector, Statement, Test},
+    formats::{
+        legacy::{self, softenv},
+        modulefiles, text,
+        user_file::{self, Dialect},
+    },
     host::Machine,
-    model::{Arch, Lookup, Name, Origin, Value, VarName},
+    model::{Arch, Fleet, Lookup, Name, Origin, Shell, Value, VarName},
     release::Release,
     site::Site,
 };
 
 /// Legacy files that an earlier build wrote, and that this release lacks, are removed.
 pub fn write_release(release: &Release, out: &Path) -> Result<()> {
-    let by_architecture =
-        disk::list(out)?.into_iter().map(|folder| format!("{folder}/software-env.db"));
-    for path in by_architecture.chain(Origin::ALL.map(|origin| origin.file().into())) {
-        let is_ours = || {
-            disk::read(&out.join(&path), text::LARGEST)
-                .is_ok_and(|bytes| bytes.starts_with(legacy::MARK.as_bytes()))
-        };
-        if !release.files.contains_key(&*path) && is_ours() {
-            disk::remove(&out.join(&path))?;
+    let mut earlier: Vec<_> = Origin::ALL
+        .map(Origin::file)
+        .into_iter()
+        .chain([softenv::FILE])
+        .map(String::from)
+        .collect();
+    for folder in disk::list(out)? {
+        earlier.push(format!("{folder}/software-env.db"));
+        let mut pending = vec![format!("{folder}/{}", modulefiles::FOLDER)];
+        while let Some(path) = pending.pop() {
+            let is_folder = out.join(&path).symlink_metadata().is_ok_and(|it| it.is_dir());
+            pending.extend(
+                if is_folder { disk::list(&out.join(&path))? } else { Vec::new() }
+                    .iter()
+                    .map(|name| format!("{path}/{name}")),
+            );
+            earlier.push(path);
         }
+    }
+    for path in earlier
+        .iter()
+        .rev()
+        .filter(|path| !release.files.contains_key(&***path) || out.join(path).is_dir())
+    {
+        let bytes = disk::read(&out.join(path), text::LARGEST).unwrap_or_default();
+        if bytes.starts_with(legacy::MARK.as_bytes()) || modulefiles::is_ours(&bytes) {
+            disk::remove(&out.join(path))?;
+        }
+        // A folder that is empty now may be in the way of a file.
+        let _ = std::fs::remove_dir(out.join(path));
     }
     release.files.iter().try_for_each(|(path, bytes)| {
         let path = out.join(path.to_string());
@@ -62,6 +86,8 @@ pub struct Preview<'a> {
 
 pub struct Login {
     decisions: Decisions<(Selection, Environment)>,
+    /// Only the script runs these. Here their output is empty.
+    captures: Vec<Capture>,
 }
 
 fn inherited(name: &VarName) -> Option<String> {
@@ -84,24 +110,41 @@ impl Login {
         self.now().1.evaluate(inherited)
     }
 
+    /// What a login would run, in words.
+    pub fn commands(&self) -> Vec<String> {
+        let captures = self.captures.iter().map(|capture| format!("capture {}", capture.command));
+        captures.chain(self.now().0.run.iter().map(|(_, step)| step.to_string())).collect()
+    }
+
     pub fn script(&self, shell: Shell) -> String {
-        let statements =
-            |(_, environment): &(Selection, Environment)| shell.statements(environment);
-        shell.script(if self.decisions.is_complete() {
-            shell.decisions(&self.decisions, &statements)
-        } else {
-            statements(self.now())
-        })
+        let statements = |(selection, environment): &(Selection, Environment)| {
+            let steps = selection.run.iter().map(|(_, step)| shell.step(step, "/dev/null"));
+            shell.statements(environment) + &steps.collect::<String>()
+        };
+        let captures = self
+            .captures
+            .iter()
+            .enumerate()
+            .map(|(number, it)| shell.capture(&VarName::of_output(number), it));
+        let rest = match self.decisions.is_complete() {
+            true => shell.decisions(&self.decisions, &statements),
+            false => statements(self.now()),
+        };
+        shell.script(captures.collect::<String>() + &rest)
     }
 }
 
 impl Preview<'_> {
     /// The login of a user with this file. As at login, what is wrong in it is only a warning.
-    pub fn of_file(&self, path: &Path, findings: &mut Findings) -> Result<Login> {
+    /// One that is called `soft_file`, or whose name ends in `.soft`, is in SoftEnv's syntax.
+    pub fn of_file(&self, path: &Path, soft_file: &str, findings: &mut Findings) -> Result<Login> {
+        let is_soft =
+            path.ends_with(soft_file) || path.to_string_lossy().ends_with(Fleet::SOFT_FILE);
+        let dialect = if is_soft { Dialect::SoftEnv } else { Dialect::Software };
         let source =
             text::decode(&path.to_string_lossy(), disk::read(path, user_file::LARGEST)?, findings);
         let Some(source) = source else { return Err(std::mem::take(findings).into()) };
-        let file = user_file::read(&source, findings);
+        let file = user_file::read(&source, dialect, findings);
         let (login, suggester) = (self.login(&file.statements, findings)?, Suggester::default());
         for (statement, notice) in &login.now().0.notices {
             let place = file.words.get(*statement).map(|word| source.place_of(word));
@@ -136,18 +179,28 @@ impl Preview<'_> {
             "HOST" => self.host.map(str::to_owned),
             _ => None,
         };
+        let captures = RefCell::new(Vec::new());
+        let output = |mut capture: Capture| {
+            capture.variables.insert(VarName::own("ARCH"), Value::text(self.arch));
+            capture
+                .variables
+                .values_mut()
+                .for_each(|it| *it = it.given(|name| known(name).map(|text| Value::text(&text))));
+            capture.variable_among(&mut captures.borrow_mut())
+        };
         let resolve = |answer: &mut dyn FnMut(&Test) -> bool| {
             let answer = &mut |test: &Test| {
                 answer(&test.given(|name| known(name).map(|text| Value::text(&text))))
             };
-            let selection =
-                Selector::new(self.database, self.arch, answer).select_or_default(statements)?;
+            let selection = Selector::new(self.database, self.arch, answer)
+                .capturing(&output)
+                .select_or_default(statements)?;
             let environment =
                 Environment::new(self.database.rules(), &selection.contributions).given(known);
             Ok((selection, environment))
         };
-        let login =
-            Login { decisions: Decisions::explore(&resolve, &|test| test.holds(inherited))? };
+        let decisions = Decisions::explore(&resolve, &|test| test.holds(inherited))?;
+        let login = Login { decisions, captures: captures.take() };
         if !login.decisions.is_complete() {
             findings.warning("the conditions can turn out in too many ways to print, so they are decided here and now");
         }

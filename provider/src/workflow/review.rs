@@ -136,17 +136,20 @@ impl Reviewer<'_> {
             sides: [before.database, after.database],
             programs: tree.as_ref().map(|tree| tree as &dyn Programs),
         };
-        let users = self.homes.map(Homes::read).transpose()?.map(|homes| {
-            let groups = audience.groups(&homes.users)?;
-            let affected =
-                groups.iter().flat_map(|group| &group.users).collect::<BTreeSet<_>>().len();
-            anyhow::Ok(Users {
-                total: homes.users.len(),
-                affected,
-                unreadable: homes.unreadable,
-                groups,
-            })
-        });
+        let users =
+            self.homes.map(|dir| Homes::read(dir, after.fleet.soft_file())).transpose()?.map(
+                |homes| {
+                    let groups = audience.groups(&homes.users)?;
+                    let affected =
+                        groups.iter().flat_map(|group| &group.users).collect::<BTreeSet<_>>().len();
+                    anyhow::Ok(Users {
+                        total: homes.users.len(),
+                        affected,
+                        unreadable: homes.unreadable,
+                        groups,
+                    })
+                },
+            );
         let users = users.transpose()?;
         let anyone = [User { name: "@default".into(), statements: Vec::new() }];
         let changed = diff::changed_architectures(before.manifest, after.manifest);

@@ -25,6 +25,11 @@ pub const SHELLS: [Shell; 6] = [
 ];
 
 impl Shell {
+    /// tcsh's `-e` ends it at any command that fails, even one whose failure is handled.
+    pub fn lenient(self) -> Self {
+        if self.name == "tcsh" { Self { options: &["-f"], ..self } } else { self }
+    }
+
     /// The words that run a script in this shell.
     pub fn words(self, scratch: &Scratch, script: &str) -> Vec<String> {
         let file = format!("script-{:x}.{}", crc32fast::hash(script.as_bytes()), self.name);

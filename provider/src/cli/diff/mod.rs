@@ -83,8 +83,8 @@ impl Arguments {
 
 impl Usage {
     pub fn run(self, context: &Context) -> Result<bool> {
-        let usage = Homes::read(&self.users)?
-            .usage(&Site::load(&context.dir, &mut Findings::default())?.database)?;
+        let site = Site::load(&context.dir, &mut Findings::default())?;
+        let usage = Homes::read(&self.users, site.fleet.soft_file())?.usage(&site.database)?;
         context.format.show(&usage, || {
             let mut used: Vec<_> =
                 usage.used.iter().map(|(name, count)| (*count, name.to_string())).collect();

@@ -111,6 +111,26 @@ if ( x${{_softprov_list:q}} != x ) setenv {name} ${{_softprov_list:q}}
         )
     }
 
+    // Inside backticks, only an alias keeps its variables' values whole.
+    fn capture(&self, name: &VarName, words: &str) -> String {
+        format!(
+            "set _softprov_words = ( {words} )
+alias _softprov_capture '${{_softprov_words:q}}'
+set {name} = \"`_softprov_capture`\"
+set {name} = \"${name}\"
+unalias _softprov_capture
+"
+        )
+    }
+
+    fn run(&self, word: &str, to: &str) -> String {
+        format!("eval {word} </dev/null >>&! {to}\n")
+    }
+
+    fn source(&self, word: &str, to: &str) -> String {
+        self.run(&self.quote(&format!("if ( -r {word} ) source {word}")), to)
+    }
+
     fn clean_up(&self) -> &'static str {
         "unset _softprov_of_* _softprov_list _softprov_rest _softprov_words _softprov_one\n"
     }

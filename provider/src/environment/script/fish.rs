@@ -65,6 +65,18 @@ test -z "$_softprov_list"; or set -gx {name} "$_softprov_list"
         )
     }
 
+    fn capture(&self, name: &VarName, words: &str) -> String {
+        format!("set -g {name} ({words} | string collect); true\n")
+    }
+
+    fn run(&self, word: &str, to: &str) -> String {
+        format!("eval {word} </dev/null >{to} 2>&1; true\n")
+    }
+
+    fn source(&self, word: &str, to: &str) -> String {
+        format!("test -r {word}; and source {word} </dev/null >{to} 2>&1; true\n")
+    }
+
     fn clean_up(&self) -> &'static str {
         "set -e _softprov_list; set -e _softprov_one; true\n"
     }

@@ -4,44 +4,11 @@ mod csh;
 mod fish;
 mod sh;
 
-use std::fmt;
-
 use super::{
-    Decisions, Environment, Test,
+    Capture, Decisions, Environment, Test,
     combine::{List, Variable},
 };
-use crate::model::{Invalid, Part, Value, VarName};
-
-/// A family of shells.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Shell {
-    Sh,
-    Csh,
-    Fish,
-}
-
-impl fmt::Display for Shell {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(match self {
-            Self::Sh => "sh",
-            Self::Csh => "csh",
-            Self::Fish => "fish",
-        })
-    }
-}
-
-impl std::str::FromStr for Shell {
-    type Err = Invalid;
-
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        match text {
-            "sh" | "dash" | "bash" | "ksh" | "zsh" => Ok(Self::Sh),
-            "csh" | "tcsh" => Ok(Self::Csh),
-            "fish" => Ok(Self::Fish),
-            _ => Err(Invalid::new(text, "shell", "use sh, csh or fish")),
-        }
-    }
-}
+use crate::model::{Part, Shell, Step, Value, VarName};
 
 /// How one family of shells says things. Each statement ends with a newline.
 pub trait Syntax {
@@ -92,6 +59,15 @@ pub trait Syntax {
     /// Exports `_softprov_list`, unless it has no element or only an empty one.
     fn export_list(&self, name: &VarName, separator: char) -> String;
 
+    /// Sets a variable of the shell's own to what these words print when run.
+    fn capture(&self, name: &VarName, words: &str) -> String;
+
+    /// Runs a word as a command, with no input and its output sent to the file `to`. The script goes on if it fails.
+    fn run(&self, word: &str, to: &str) -> String;
+
+    /// The same for the file that a word names, if that can be read.
+    fn source(&self, word: &str, to: &str) -> String;
+
     /// Removes the script's own variables.
     fn clean_up(&self) -> &'static str;
 
@@ -118,7 +94,7 @@ impl Shell {
         let part = |part: &Part| match part {
             Part::Text(text) => syntax.quote(text),
             Part::Reference(name) => syntax.reference(name),
-            Part::Default => syntax.quote("$$"),
+            Part::Default | Part::Output(_) => syntax.quote(&Value::from(part.clone()).to_string()),
         };
         value.parts().iter().map(part).collect()
     }
@@ -160,6 +136,32 @@ impl Shell {
                     + &self
                         .syntax()
                         .choose(&[(same, self.decisions(yes, leaf))], &self.decisions(no, leaf))
+            }
+        }
+    }
+
+    pub fn capture(self, name: &VarName, Capture { command, variables }: &Capture) -> String {
+        let assignments: String =
+            variables.iter().map(|(name, value)| format!(" {name}={}", self.word(value))).collect();
+        let command = self.syntax().quote(&format!("exec 2>/dev/null </dev/null; {command}"));
+        self.prepare(variables.values())
+            + &self
+                .syntax()
+                .capture(name, &format!("/usr/bin/env{assignments} /bin/sh -c {command}"))
+    }
+
+    /// The statement for one step of a key's `run`, whose output goes to the file `to`.
+    pub fn step(self, step: &Step, to: &str) -> String {
+        match step {
+            Step::Command { shell, .. }
+                if shell.map_or(self == Self::Fish, |only| only != self) =>
+            {
+                String::new()
+            }
+            Step::Command { text, .. } => self.syntax().run(&self.syntax().quote(text), to),
+            Step::Source(path) => {
+                self.prepare([path])
+                    + &self.syntax().source(&format!("{}.{self}", self.word(path)), to)
             }
         }
     }

@@ -87,6 +87,21 @@ done
         format!("[ -z \"${{_softprov_list#?}}\" ] || export {name}=\"${{_softprov_list#?}}\"\n")
     }
 
+    fn capture(&self, name: &VarName, words: &str) -> String {
+        format!("{name}=$({words}) || :\n")
+    }
+
+    // zsh's `command` runs only programs, and in other shells only that keeps an error from ending a script.
+    fn run(&self, word: &str, to: &str) -> String {
+        format!(
+            "if [ -n \"${{ZSH_VERSION-}}\" ]; then eval {word} || :; else command eval {word} || :; fi </dev/null >{to} 2>&1\n"
+        )
+    }
+
+    fn source(&self, word: &str, to: &str) -> String {
+        self.run(&self.quote(&format!("[ ! -r {word} ] || . {word}")), to)
+    }
+
     fn clean_up(&self) -> &'static str {
         "unset _softprov_list _softprov_rest _softprov_one\n"
     }

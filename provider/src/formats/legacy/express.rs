@@ -5,26 +5,18 @@
 
 use std::{borrow::Cow, collections::BTreeMap};
 
+use super::{Omission, Omissions};
 use crate::model::{Body, Database, Entry, Key, Name, Part, Settings, Value, VarName, depth_first};
-
-/// Something that a target could not express.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Omission {
-    /// None for what belongs to the whole site.
-    pub name: Option<Name>,
-    pub field: String,
-    pub why: String,
-}
 
 /// The entries of a database as a target that ignores case can have them.
 pub struct Expressible<'a> {
     pub entries: Vec<(&'a Name, Cow<'a, Entry>)>,
-    pub omissions: Vec<Omission>,
+    omissions: Omissions,
 }
 
 impl<'a> Expressible<'a> {
     pub fn new(database: &'a Database) -> Self {
-        let mut this = Self { entries: Vec::new(), omissions: Vec::new() };
+        let mut this = Self { entries: Vec::new(), omissions: Omissions::default() };
         let mut spelled_out = super::pointers::spell_out(database);
         let mut entries = database.entries.iter().peekable();
         while let Some((name, entry)) = entries.next() {
@@ -33,6 +25,7 @@ impl<'a> Expressible<'a> {
                     this.omit(name, "name", format!("the format ignores case, and gets `{next}`"));
                 }
                 None => {
+                    this.omissions.of_fields(name, &[("arch", !entry.architectures.is_empty())]);
                     entry.key().inspect(|key| this.omit_relations(name, key));
                     let plain = spelled_out
                         .remove(name)
@@ -47,21 +40,18 @@ impl<'a> Expressible<'a> {
     }
 
     fn omit_relations(&mut self, name: &Name, key: &Key) {
-        let fields = [
-            ("when", !key.when.is_empty()),
-            ("requires", !key.requires.is_empty()),
-            ("conflicts", !key.conflicts.is_empty()),
-            ("family", key.family.is_some()),
-        ];
-        for (field, _) in fields.into_iter().filter(|(_, given)| *given) {
-            self.omit(name, field, "the old tools have nothing like it");
-        }
+        self.omissions.of_relations(name, key);
+        self.omissions.of_fields(
+            name,
+            &[("when", !key.when.is_empty()), ("run", key.steps().next().is_some())],
+        );
     }
 
     fn omit_rules(&mut self, database: &Database) {
-        let mut omit = |field: &str, why| {
-            self.omissions.push(Omission { name: None, field: field.into(), why });
-        };
+        let mut omit = |field: &str, why: String| self.omissions.of_site(field, why);
+        if database.rules.initialize != Key::default() {
+            omit("initialize", "the old tools have nothing like it".into());
+        }
         if database.rules.keep_inherited {
             omit("keepInherited", "the old tools always replace PATH and MANPATH".into());
         }
@@ -82,11 +72,7 @@ impl<'a> Expressible<'a> {
     }
 
     pub fn omit(&mut self, name: &Name, field: &str, why: impl Into<String>) {
-        self.omissions.push(Omission {
-            name: Some(name.clone()),
-            field: field.into(),
-            why: why.into(),
-        });
+        self.omissions.add(name, field, why);
     }
 
     /// The word for one variable of a key; nothing if none of it can be written.
@@ -114,10 +100,8 @@ impl<'a> Expressible<'a> {
     }
 
     /// What was left out, each thing once.
-    pub fn finish(mut self) -> Vec<Omission> {
-        self.omissions.sort();
-        self.omissions.dedup();
-        self.omissions
+    pub fn finish(self) -> Vec<Omission> {
+        self.omissions.finish()
     }
 }
 
@@ -129,7 +113,7 @@ pub fn is_one_word(value: &Value) -> bool {
     let text_is_harmless =
         |part: &Part| !matches!(part, Part::Text(text) if !text.chars().all(harmless));
     let reads_as_nothing = matches!(value.literal(), Some("" | "-"));
-    value.parts().iter().all(text_is_harmless) && !reads_as_nothing
+    value.parts().iter().all(text_is_harmless) && !reads_as_nothing && !value.has_output()
 }
 
 /// The word for each variable.

@@ -75,7 +75,7 @@ impl Words<'_> {
         overrides.filter_map(|(name, value)| Some((name, value?.without_default()))).collect()
     }
 
-    fn variable(&mut self, word: &str) -> Option<VarName> {
+    pub fn variable(&mut self, word: &str) -> Option<VarName> {
         self.valid::<VarName>(word, word.parse())?;
         let left_out =
             |kept: Invalid| self.warning(word, kept.problem + ", and was left out", kept.rule);

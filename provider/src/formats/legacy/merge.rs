@@ -5,18 +5,38 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use super::{File, Written};
 use crate::{
     diagnostic::{Findings, Place, Source, Suggester},
-    model::{Body, Database, Name, depth_first},
+    model::{Body, Database, Name, Origin, depth_first},
 };
 
 pub struct Merged<'a> {
     /// The files in the order given, less what others hide.
     pub files: Vec<(&'a Source, File)>,
+    precedence: Precedence,
 }
 
-/// Within a file the last of a name wins; between files `sw.db` hides `beta.db` hides `auto.db`.
-pub fn merge<'a>(files: Vec<(&'a Source, File)>, findings: &mut Findings) -> Merged<'a> {
-    let mut merged = Merged { files };
+/// Which of two entries with one name is used. Either way a declared one hides a scanned one.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Precedence {
+    /// Case does not matter, and within a file the last wins.
+    Soft,
+    /// Case matters, and the first wins.
+    SoftEnv,
+}
+
+impl Precedence {
+    fn identity(self, name: &Name) -> String {
+        if self == Self::Soft { name.to_ascii_lowercase() } else { name.to_string() }
+    }
+}
+
+pub fn merge<'a>(
+    files: Vec<(&'a Source, File)>,
+    precedence: Precedence,
+    findings: &mut Findings,
+) -> Merged<'a> {
+    let mut merged = Merged { files, precedence };
     merged.drop_hidden(findings);
+    merged.keep_other_spellings();
     merged.settle_members(findings);
     merged
 }
@@ -43,13 +63,15 @@ impl Merged<'_> {
     fn drop_hidden(&mut self, findings: &mut Findings) {
         let mut ranked: Vec<_> = self.entries().collect();
         ranked.sort_by_key(|(file, _, written)| {
-            (written.entry.origin, *file, std::cmp::Reverse(written.offset))
+            let offset =
+                if self.precedence == Precedence::Soft { !written.offset } else { written.offset };
+            (written.entry.origin, *file, offset)
         });
         let (mut winners, mut hidden) = (HashMap::new(), HashSet::new());
         for (file, source, written) in ranked {
             let first = (source, written);
             let (by_source, by) =
-                *winners.entry(written.name.to_ascii_lowercase()).or_insert(first);
+                *winners.entry(self.precedence.identity(&written.name)).or_insert(first);
             if !std::ptr::eq(by, written) {
                 hidden.insert((file, written.offset));
                 let Place { file: by_file, line, .. } = place(by_source, by);
@@ -73,11 +95,26 @@ impl Merged<'_> {
         }
     }
 
+    /// In a site, a declared key hides a scanned one in any case. So where case matters, that is declared too.
+    fn keep_other_spellings(&mut self) {
+        let declared = self.entries().filter(|(.., written)| written.entry.origin != Origin::Auto);
+        let declared: HashSet<_> =
+            declared.map(|(.., written)| written.name.to_ascii_lowercase()).collect();
+        for written in self.files.iter_mut().flat_map(|(_, file)| &mut file.entries) {
+            if written.entry.origin == Origin::Auto
+                && declared.contains(&written.name.to_ascii_lowercase())
+            {
+                written.entry.origin = Origin::Declared;
+            }
+        }
+    }
+
     /// Spells each member as its entry does, and takes out those that are unknown or close a cycle.
     fn settle_members(&mut self, findings: &mut Findings) {
+        let precedence = self.precedence;
         let names = self.entries().map(|(.., written)| written.name.clone());
-        let names: HashMap<_, _> = names.map(|name| (name.to_ascii_lowercase(), name)).collect();
-        let spelling = |member: &Name| names.get(&member.to_ascii_lowercase());
+        let names: HashMap<_, _> = names.map(|name| (precedence.identity(&name), name)).collect();
+        let spelling = |member: &Name| names.get(&precedence.identity(member));
         let members: BTreeMap<&Name, Vec<&Name>> = self
             .entries()
             .filter_map(|(.., written)| Some((spelling(&written.name)?, written.entry.members())))

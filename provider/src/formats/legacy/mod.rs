@@ -1,9 +1,11 @@
-//! The databases of the Soft system: `software-env.db` of 1994, and Argonne's `sw.db`.
+//! The databases of the Soft system: `software-env.db` of 1994, Argonne's `sw.db`, and `softenv.db`.
 
 mod express;
 mod fields;
 mod merge;
+mod omissions;
 mod pointers;
+pub mod softenv;
 pub mod software_env;
 pub mod sw;
 
@@ -13,8 +15,9 @@ use crate::{
     diagnostic::{Findings, Source},
     model::{Database, Entry, Name, Origin, Target},
 };
-pub use express::{Expressible, Omission};
-pub use merge::merge;
+pub use express::Expressible;
+pub use merge::{Precedence, merge};
+pub use omissions::{Omission, Omissions};
 
 /// How each file that softprov writes begins.
 pub const MARK: &str = "# Written by softprov";
@@ -49,15 +52,17 @@ impl File {
 
 /// The format of a file, by its content.
 pub fn target_of(source: &Source) -> Target {
-    if sw::recognises(&source.text) { Target::Sw } else { Target::SoftwareEnv }
+    match &source.text {
+        text if softenv::recognises(text) => Target::SoftEnv,
+        text if sw::recognises(text) => Target::Sw,
+        _ => Target::SoftwareEnv,
+    }
 }
 
-/// Reads any of the formats. `beta.db` and `auto.db` are known by name.
+/// Reads `sw.db` or `software-env.db`. `beta.db` and `auto.db` are known by name.
 pub fn read(source: &Source, findings: &mut Findings) -> File {
-    let mut file = match target_of(source) {
-        Target::Sw => sw::read(source, findings),
-        Target::SoftwareEnv => software_env::read(source, findings),
-    };
+    let read = if sw::recognises(&source.text) { sw::read } else { software_env::read };
+    let mut file = read(source, findings);
     let name = Path::new(&source.name).file_name().unwrap_or_default();
     let origin = Origin::ALL.into_iter().find(|origin| name.eq_ignore_ascii_case(origin.file()));
     file.entries.iter_mut().for_each(|written| written.entry.origin = origin.unwrap_or_default());

@@ -44,7 +44,7 @@ pub fn spell_out(database: &Database) -> HashMap<&Name, Key> {
     done
 }
 
-fn followed_by(mut first: Settings, second: Option<Settings>, rules: &Rules) -> Settings {
+pub fn followed_by(mut first: Settings, second: Option<Settings>, rules: &Rules) -> Settings {
     for (name, value) in second.into_iter().flatten() {
         let joined = match (first.remove(&name), rules.separator(&name)) {
             (Some(own), Some(separator)) => Value::join([own, value], separator),

@@ -10,7 +10,7 @@ fn read_back(files: &[(&str, String)]) -> (Database, Vec<String>) {
     let sources: Vec<_> = files.iter().map(|(name, text)| Source::new(*name, text)).collect();
     let mut findings = Findings::default();
     let files = sources.iter().map(|source| (source, read(source, &mut findings))).collect();
-    let database = merge(files, &mut findings).database();
+    let database = merge(files, Precedence::Soft, &mut findings).database();
     (database, findings.iter().map(|finding| finding.one_line()).collect())
 }
 

@@ -1,6 +1,6 @@
 //! Changing a user's file a word at a time, so that its comments and layout stay.
 
-use super::{REMOVE, read, without_comment};
+use super::{Dialect, REMOVE, read, without_comment};
 use crate::{
     diagnostic::{Findings, Source},
     environment::Statement,
@@ -21,9 +21,9 @@ pub enum Edit<'a> {
 }
 
 /// The new text. Words under a condition are the user's to change.
-pub fn edit(text: &str, edit: &Edit) -> String {
+pub fn edit(text: &str, dialect: Dialect, edit: &Edit) -> String {
     let source = Source::new("", text);
-    let file = read(&source, &mut Findings::default());
+    let file = read(&source, dialect, &mut Findings::default());
     let (mut text, mut guarded, mut is_named) = (text.to_owned(), 0_usize, false);
     let mut doomed = Vec::new();
     for (statement, word) in file.statements.iter().zip(&file.words) {
@@ -56,10 +56,11 @@ pub fn edit(text: &str, edit: &Edit) -> String {
     let leading =
         text.split_inclusive('\n').take_while(|line| without_comment(line).trim().is_empty());
     let top = leading.map(str::len).sum();
+    let plus = |name: &Name| if dialect == Dialect::SoftEnv && !name.is_macro() { "+" } else { "" };
     match edit {
-        Edit::Add(name) => text.insert_str(top, &format!("{name}\n")),
-        Edit::Remove(name) => text.insert_str(top, &format!("{REMOVE} {name}\n")),
-        Edit::Append(name) if !is_named => text += &format!("{name}\n"),
+        Edit::Add(name) => text.insert_str(top, &format!("{}{name}\n", plus(name))),
+        Edit::Remove(name) => text.insert_str(top, &format!("{REMOVE} {}{name}\n", plus(name))),
+        Edit::Append(name) if !is_named => text += &format!("{}{name}\n", plus(name)),
         _ => {}
     }
     text
@@ -89,14 +90,17 @@ mod tests {
         let text = "# Mine\ngcc  # fast\n@remove ed\nvi gcc\nif A = b then gcc\nX=a#b";
         let [gcc, ed] = ["GCC", "ed"].map(|name| name.parse().unwrap());
         assert_eq!(
-            edit(text, &Edit::Unname(&gcc)),
+            edit(text, Dialect::Software, &Edit::Unname(&gcc)),
             "# Mine\n# fast\n@remove ed\nvi\nif A = b then gcc\nX=a#b\n"
         );
         assert_eq!(
-            edit(text, &Edit::Add(&ed)),
+            edit(text, Dialect::Software, &Edit::Add(&ed)),
             "# Mine\ned\ngcc  # fast\nvi gcc\nif A = b then gcc\nX=a#b\n"
         );
-        assert_eq!(edit(text, &Edit::Append(&gcc)), format!("{text}\n"));
-        assert_eq!(edit(text, &Edit::Purge), "# Mine\n# fast\nif A = b then gcc\nX=a#b\n");
+        assert_eq!(edit(text, Dialect::Software, &Edit::Append(&gcc)), format!("{text}\n"));
+        assert_eq!(
+            edit(text, Dialect::Software, &Edit::Purge),
+            "# Mine\n# fast\nif A = b then gcc\nX=a#b\n"
+        );
     }
 }

@@ -1,6 +1,7 @@
-//! A user's `.software` file: words, comments, assignments, `@remove` and conditions.
+//! A user's `.software` file: words, comments, assignments, `@remove` and conditions. Or a `.soft`.
 
 mod edit;
+mod soft;
 
 use crate::{
     diagnostic::{Findings, Source},
@@ -15,6 +16,25 @@ pub const LARGEST: u64 = crate::disk::MIB;
 const MOST_CONDITIONS: usize = 100;
 const REMOVE: &str = "@remove";
 
+pub const FILE: &str = ".software";
+/// While a home has this file, none of its files counts.
+pub const OPT_OUT: &str = ".nosoft";
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Dialect {
+    Software,
+    SoftEnv,
+}
+
+/// The file that counts in a home: `.software`, unless that is missing and `soft_file` is not.
+pub fn choose(soft_file: &str, exists: impl Fn(&str) -> bool) -> (&str, Dialect) {
+    if !exists(FILE) && exists(soft_file) {
+        (soft_file, Dialect::SoftEnv)
+    } else {
+        (FILE, Dialect::Software)
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct UserFile<'a> {
     pub statements: Vec<Statement>,
@@ -23,9 +43,14 @@ pub struct UserFile<'a> {
 }
 
 /// Reads what it can. What means nothing is a warning, since a login must go on.
-pub fn read<'a>(source: &'a Source, findings: &mut Findings) -> UserFile<'a> {
+pub fn read<'a>(source: &'a Source, dialect: Dialect, findings: &mut Findings) -> UserFile<'a> {
     let mut reader = Reader { source, findings, file: UserFile::default(), conditions: 0 };
-    source.text.lines().for_each(|line| reader.line(without_comment(line)));
+    match dialect {
+        Dialect::Software => {
+            source.text.lines().for_each(|line| reader.line(without_comment(line)))
+        }
+        Dialect::SoftEnv => reader.soft_file(),
+    }
     reader.file
 }
 

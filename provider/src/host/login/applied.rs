@@ -7,8 +7,8 @@ use std::{
 };
 
 use crate::{
-    environment::{Environment, LONGEST_VARIABLE, Shell, Variable},
-    model::{Value, VarName},
+    environment::{Environment, LONGEST_VARIABLE, Variable},
+    model::{Shell, Value, VarName},
 };
 
 /// Names the environment that was applied.

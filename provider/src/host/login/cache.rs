@@ -16,9 +16,9 @@ use anyhow::{Result, ensure};
 use super::{Profile, home};
 use crate::{
     disk,
-    environment::Shell,
+    formats::user_file,
     host::root::{Root, STAMPS},
-    model::{Digest, StageName},
+    model::{Digest, Shell, StageName},
 };
 
 const FOLDER: &str = ".software-cache.d";
@@ -53,6 +53,8 @@ pub struct Cache {
 pub struct Inputs<'a> {
     pub stamp: Digest,
     pub home: &'a str,
+    /// The name of the user's file.
+    pub name: &'a str,
     pub text: &'a str,
     pub file_is_mine: bool,
 }
@@ -81,16 +83,23 @@ impl<'a> Inputs<'a> {
     ) -> String {
         let syntax = shell.syntax();
         let (home, stamp, text) = (syntax.quote(self.home), self.stamp, self.text);
-        let file = format!("{home}/{}", home::FILE);
+        let file = format!("{home}/{}", self.name);
+        // The files that would take the place of this one.
+        let others =
+            [user_file::OPT_OUT, user_file::FILE].into_iter().filter(|it| *it != self.name);
+        let absent = |and: &str, end: &str| {
+            others.clone().map(|it| format!("{and} ! -e {home}/{it}{end}")).collect::<String>()
+        };
         let extra = |condition: bool, text: String| if condition { text } else { String::new() };
         let guarded = match shell {
             Shell::Sh => {
-                let mine = extra(self.file_is_mine, format!(" && [ -O {file} ]"));
+                let mine =
+                    extra(self.file_is_mine, format!(" && [ -O {file} ]")) + &absent(" && [", " ]");
                 let unseen = extra(!seen, " && [ ! -t 1 ]".into());
                 let (length, text) = (text.len() + 1, syntax.quote(text));
                 // bash parses one command at a time, and so never sees what follows this.
                 let shortcut = shortcut.iter().filter(|_| seen && self.file_is_mine).map(|(empty, command)| {
-                    let tests = format!("-e $_softprov_release/{STAMPS}/{stamp} && $HOME == {home} && -f {file} && -O {file} && -z {empty}");
+                    let tests = format!("-e $_softprov_release/{STAMPS}/{stamp} && $HOME == {home} && -f {file} && -O {file}{} && -z {empty}", absent(" &&", ""));
                     let same = format!("! IFS= read -rd '' -n {length} _softprov_text < {file} && [[ $_softprov_text == {text} ]]");
                     format!("case ${{BASH_VERSION-}} in ?*) [[ {tests} ]] && {same} && {command} && _softprov_done=apply && return; esac\n")
                 });
@@ -106,7 +115,7 @@ while IFS= read -r _softprov_one; do _softprov_text="$_softprov_text$_softprov_o
                     )
             }
             Shell::Csh => {
-                let mine = extra(self.file_is_mine, format!(" && -o {file}"));
+                let mine = extra(self.file_is_mine, format!(" && -o {file}")) + &absent(" &&", "");
                 let unseen = extra(!seen, " && ! -t 2".into());
                 let line = |line| {
                     format!(
@@ -122,7 +131,8 @@ set _softprov_same = 1\n{}if ( $_softprov_same ) then\n{body}endif\nunset _softp
                 )
             }
             Shell::Fish => {
-                let mine = extra(self.file_is_mine, format!("; and test -O {file}"));
+                let mine = extra(self.file_is_mine, format!("; and test -O {file}"))
+                    + &absent("; and test", "");
                 let unseen = extra(!seen, "; and not set -q _softprov_terminal".into());
                 format!(
                     r#"if test -e "$_softprov_release/{STAMPS}/{stamp}"; and test "x$HOME" = x{home}; and test -f {file}; and test -r {file}{mine}{unseen}
@@ -138,7 +148,7 @@ end
         };
         format!(
             "# Made by softprov from ~/{}. It is safe to delete.\n{}",
-            home::FILE,
+            self.name,
             syntax.finish(guarded)
         )
     }

@@ -41,7 +41,14 @@ impl Edits {
         let inherited = (adds_any && !own_give_path)
             .then(|| Statement::Assign(VarName::path(), Value::reference(VarName::path())));
         let first = deleted().chain(used(&self.added)).chain(own.iter().cloned()).chain(inherited);
-        first.chain([Statement::Readmit]).chain(deleted()).chain(used(&self.appended)).collect()
+        // Where the last value wins, an added key needs the last word as well as the first place.
+        let again = used(if own.contains(&Statement::LastWins) { &self.added } else { &[] });
+        first
+            .chain([Statement::Readmit])
+            .chain(deleted())
+            .chain(used(&self.appended))
+            .chain(again.into_iter().rev())
+            .collect()
     }
 }
 

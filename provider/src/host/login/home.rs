@@ -1,4 +1,4 @@
-//! The user's home and `.software` file, as far as they can be trusted.
+//! The user's home and file, as far as they can be trusted.
 
 use std::{
     fs::{File, Metadata},
@@ -11,20 +11,26 @@ use anyhow::{Result, ensure};
 use crate::{
     diagnostic::{Findings, Source},
     disk,
-    formats::{text, user_file},
+    formats::{
+        text,
+        user_file::{self, Dialect},
+    },
 };
-
-pub const FILE: &str = ".software";
 
 pub struct Home {
     pub path: PathBuf,
     /// Whether it belongs to this process's user. Only then is anything written there.
     pub is_mine: bool,
     pub file: UserFile,
+    /// The name and syntax of the user's file.
+    pub name: String,
+    pub dialect: Dialect,
 }
 
 pub enum UserFile {
     Absent,
+    /// The user has opted out.
+    Declined,
     /// It, or the home, is another user's: as for root after `su`.
     Foreign,
     /// It is there but is no text, and stands for `@default`.
@@ -46,25 +52,34 @@ fn is_trusted(metadata: &Metadata) -> bool {
 }
 
 impl Home {
-    pub fn read(findings: &mut Findings) -> Self {
+    /// `soft_file` serves where there is no `.software`.
+    pub fn read(soft_file: &str, findings: &mut Findings) -> Self {
         let path = PathBuf::from(std::env::var_os("HOME").unwrap_or_default());
-        let (home, file) = (path.metadata(), path.join(FILE));
+        let (name, dialect) = user_file::choose(soft_file, |name| path.join(name).exists());
+        let (home, file) = (path.metadata(), path.join(name));
         let file = match (&home, file.metadata()) {
+            _ if path.join(user_file::OPT_OUT).exists() => UserFile::Declined,
             (Ok(home), Ok(found)) if is_trusted(home) && is_trusted(&found) => {
-                read(&file, findings).unwrap_or_else(|error| {
-                    findings.warning(format!("cannot use ~/{FILE}: {}", error.root_cause()));
+                read(&file, name, findings).unwrap_or_else(|error| {
+                    findings.warning(format!("cannot use ~/{name}: {}", error.root_cause()));
                     UserFile::Unusable
                 })
             }
             (Ok(_), Ok(_)) => UserFile::Foreign,
             _ => UserFile::Absent,
         };
-        Self { is_mine: home.is_ok_and(|home| is_mine(&home)), path, file }
+        Self {
+            is_mine: home.is_ok_and(|home| is_mine(&home)),
+            path,
+            file,
+            name: name.into(),
+            dialect,
+        }
     }
 
     /// Writes the user's file anew, through a link if it is one, with the mode that it had.
     pub fn save(&self, text: &str) -> Result<()> {
-        let link = self.path.join(FILE);
+        let link = self.path.join(&self.name);
         let path = link.canonicalize().unwrap_or(link);
         let before = path.metadata().ok();
         ensure!(
@@ -83,7 +98,7 @@ impl Home {
     }
 }
 
-fn read(path: &std::path::Path, findings: &mut Findings) -> Result<UserFile> {
+fn read(path: &std::path::Path, name: &str, findings: &mut Findings) -> Result<UserFile> {
     // Opening a named pipe must not wait for a writer.
     let file = File::options()
         .read(true)
@@ -92,7 +107,7 @@ fn read(path: &std::path::Path, findings: &mut Findings) -> Result<UserFile> {
     let metadata = file.metadata()?;
     ensure!(metadata.is_file() && is_trusted(&metadata), "it is not a plain file");
     let as_saved = disk::read_within(file, user_file::LARGEST, metadata.len())?;
-    let source = text::decode(&format!("~/{FILE}"), as_saved.clone(), findings);
+    let source = text::decode(&format!("~/{name}"), as_saved.clone(), findings);
     Ok(source.map_or(UserFile::Unusable, |source| UserFile::Read {
         source,
         as_saved,

@@ -6,9 +6,8 @@ use serde::{Deserialize, Serialize};
 use super::cache;
 use crate::{
     disk::{self, MIB, Readers},
-    environment::Shell,
     host::root::{Root, STAGES},
-    model::{Arch, HostName, SiteName, StageName, Stored},
+    model::{Arch, Fleet, HostName, Shell, SiteName, StageName, Stored},
 };
 
 const FOLDER: &str = "login";
@@ -38,6 +37,8 @@ pub struct Profile {
     pub own_stage: StageName,
     /// Each stage, with the file by which a user opts in to it.
     pub stages: Vec<(StageName, Option<String>)>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub soft_file: Option<String>,
 }
 
 impl Stored for Profile {
@@ -49,6 +50,10 @@ impl Profile {
         disk::read_if_present(&root.join(PROFILE), MIB)?
             .map(|bytes| Self::from_bytes(&bytes))
             .transpose()
+    }
+
+    pub fn soft_file(&self) -> &str {
+        self.soft_file.as_deref().unwrap_or(Fleet::SOFT_FILE)
     }
 
     /// The stage of this process's user, for commands that no hook has told.
@@ -129,6 +134,7 @@ impl Hooks<'_> {
                     "ROOT" => Some(quote(root)),
                     "BINARY" => Some(quote(binary)),
                     "HOST" => Some(quote(&profile.host)),
+                    "SOFT" => Some(profile.soft_file().into()),
                     "STAGE" => Some(profile.own_stage.to_string()),
                     "STAGES" => {
                         Some(stages().map(|stage| quote(&stage)).collect::<Vec<_>>().join("|"))

@@ -3,13 +3,16 @@
 use anyhow::Result;
 
 use super::{
-    Answer, Session, applied,
+    Answer, Resolved, Session, applied,
     applied::{Application, Occasion},
     cache::{Body, Cache, Inputs},
     edits::Edits,
-    home::{self, UserFile},
+    home::UserFile,
 };
-use crate::environment::{Decisions, Shell};
+use crate::{
+    environment::{Decisions, Test},
+    model::{Shell, Step},
+};
 
 impl Session {
     /// `resoft` forgets what `soft` did, and makes the cache anew even if it is good.
@@ -20,18 +23,27 @@ impl Session {
             (&self.edits, Occasion::Login)
         };
         if matches!(self.home.file, UserFile::Foreign) {
-            let notice = format!("~/{} is someone else's, and is not applied", home::FILE);
+            let notice = format!("~/{} is someone else's, and is not applied", self.home.name);
             return Ok(Answer { script: Vec::new(), notices: vec![notice] });
         }
-        if self.database.is_none() || (!self.has_file() && *edits == Edits::default()) {
+        if self.database.is_none()
+            || matches!(self.home.file, UserFile::Declined)
+            || (!self.has_file() && *edits == Edits::default())
+        {
             return Ok(Answer {
                 script: self.transition(None, &Edits::default(), occasion),
                 notices: Vec::new(),
             });
         }
 
-        let decisions =
-            Decisions::explore(&|answer| self.resolve_file(answer), &|test| self.holds_now(test))?;
+        // Only the way that holds now may have its commands run.
+        let explore = |answer: &mut dyn FnMut(&Test) -> bool| {
+            self.combine(self.select(&self.statements, self.has_file(), None, answer)?)
+        };
+        let decisions = Decisions::explore(&explore, &|test| self.holds_now(test))?;
+        if decisions.leaves().into_iter().flatten().any(|leaf| leaf.selection.has_commands()) {
+            return self.log_in_with_commands(edits, occasion);
+        }
         let now = decisions
             .decide(|test| self.holds_now(test))
             .expect("the way that holds now is explored");
@@ -46,33 +58,55 @@ impl Session {
             resoft,
         ) {
             Some(true) => {
-                notices.insert(0, format!("rebuilt your environment from ~/{}", home::FILE))
+                notices.insert(0, format!("rebuilt your environment from ~/{}", self.home.name))
             }
             Some(false) => notices.clear(),
             None => {}
         }
-        let asked = self
-            .process
-            .variables
-            .get("SOFTPROV_STAGE")
-            .filter(|asked| !asked.is_empty() && **asked != *self.stage);
-        notices.extend(
-            asked.map(|asked| format!("there is no stage `{asked}`, so you have {}", self.stage)),
-        );
+        notices.extend(self.unknown_stage());
 
         let script = match &self.applied.id {
             None if self.shell == Shell::Csh => self.transition(Some(now), edits, occasion),
             None => self.first_script(&applications).into_bytes(),
-            Some(id) => {
+            Some(_) => {
                 let next = self.resolve(edits)?;
-                let is_same = *id == applied::id_of(&next.environment, &edits.to_string());
-                match !resoft && is_same && self.applied.path_is_intact(&self.process.variables) {
+                match !resoft && self.has_applied(&next, edits) {
                     true => Vec::new(),
                     false => self.transition(Some(&next), edits, occasion),
                 }
             }
         };
         Ok(Answer { script, notices })
+    }
+
+    /// What a command prints may differ each time, so no cache holds such a login.
+    fn log_in_with_commands(&self, edits: &Edits, occasion: Occasion) -> Result<Answer> {
+        let next = self.resolve(edits)?;
+        let is_applied = occasion == Occasion::Login && self.has_applied(&next, edits);
+        let mut script =
+            if is_applied { Vec::new() } else { self.transition(Some(&next), edits, occasion) };
+        // A nested shell inherits what a sourced file exported, but no alias.
+        script.extend(
+            self.steps(&next, |_, step| !is_applied || matches!(step, Step::Command { .. })),
+        );
+        Ok(Answer {
+            script,
+            notices: self.notices(&next).into_iter().chain(self.unknown_stage()).collect(),
+        })
+    }
+
+    fn has_applied(&self, next: &Resolved, edits: &Edits) -> bool {
+        self.applied.id == Some(applied::id_of(&next.environment, &edits.to_string()))
+            && self.applied.path_is_intact(&self.process.variables)
+    }
+
+    fn unknown_stage(&self) -> Option<String> {
+        let asked = self
+            .process
+            .variables
+            .get("SOFTPROV_STAGE")
+            .filter(|asked| !asked.is_empty() && **asked != *self.stage)?;
+        Some(format!("there is no stage `{asked}`, so you have {}", self.stage))
     }
 
     /// For a shell in which the script of a login has stopped at a read-only variable.
@@ -110,6 +144,7 @@ impl Session {
         let inputs = Inputs {
             stamp: if depends_on_beta { stamps.whole } else { stamps.without_beta },
             home: self.home.path.to_str().filter(|_| self.home.is_mine)?,
+            name: &self.home.name,
             text: Inputs::comparable(as_saved)?,
             file_is_mine: *is_mine,
         };

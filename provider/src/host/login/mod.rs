@@ -2,6 +2,7 @@
 
 mod applied;
 mod cache;
+mod commands;
 mod edits;
 mod home;
 mod hooks;
@@ -17,14 +18,15 @@ use anyhow::{Context, Result};
 use super::Root;
 use crate::{
     diagnostic::Findings,
-    environment::{Environment, Selection, Selector, Shell, Statement, Test},
+    environment::{Capture, Environment, Selection, Selector, Statement, Test},
     formats::{
         database::{ReadAt, Reader},
         user_file,
     },
-    model::{Lookup, Name, StageName, Value, VarName},
+    model::{Lookup, Name, Shell, StageName, Value, VarName},
 };
 use applied::{Applied, Occasion, Variables};
+use commands::Outputs;
 use edits::Edits;
 use home::{Home, UserFile};
 pub use hooks::{Hooks, Profile};
@@ -67,6 +69,7 @@ pub struct Session {
     process: Process,
     applied: Applied,
     edits: Edits,
+    outputs: Outputs,
 }
 
 /// A script for the shell to run, and what to tell the user.
@@ -95,10 +98,10 @@ impl Session {
         let database = database.with_context(|| format!("cannot use {}", path.display()))?;
 
         let mut findings = Findings::default();
-        let home = Home::read(&mut findings);
+        let home = Home::read(profile.soft_file(), &mut findings);
         let (mut statements, mut lines) = (Vec::new(), Vec::new());
         if let UserFile::Read { source, .. } = &home.file {
-            let file = user_file::read(source, &mut findings);
+            let file = user_file::read(source, home.dialect, &mut findings);
             lines = file.words.iter().map(|word| source.line_of(source.offset_of(word))).collect();
             statements = file.statements;
         }
@@ -120,6 +123,7 @@ impl Session {
             process,
             applied,
             edits,
+            outputs: Outputs::default(),
         })
     }
 
@@ -139,7 +143,9 @@ impl Session {
             HOST | "HOST" => Some(self.profile.host.to_string()),
             _ => self
                 .constant(name)
-                .or_else(|| self.applied.original(name, &self.process.variables).cloned()),
+                .or_else(|| self.applied.original(name, &self.process.variables).cloned())
+                // bash has this variable and does not export it.
+                .or_else(|| (&**name == "HOSTNAME").then(|| super::Machine::this().name)),
         }
     }
 
@@ -160,6 +166,7 @@ impl Session {
         &self,
         statements: &[Statement],
         or_default: bool,
+        output: Option<&dyn Fn(Capture) -> Value>,
         answer: &mut dyn FnMut(&Test) -> bool,
     ) -> Result<Selection> {
         let known = |name: &VarName| match &**name {
@@ -167,7 +174,10 @@ impl Session {
             _ => self.constant(name).map(|text| Value::text(&text)),
         };
         let answer = &mut |test: &Test| answer(&test.given(known));
-        let selector = Selector::new(self.database()?, &self.profile.arch, answer);
+        let mut selector = Selector::new(self.database()?, &self.profile.arch, answer);
+        if let Some(output) = output {
+            selector = selector.capturing(output);
+        }
         if or_default {
             selector.select_or_default(statements)
         } else {
@@ -175,8 +185,10 @@ impl Session {
         }
     }
 
-    fn select_now(&self, statements: &[Statement]) -> Result<Selection> {
-        self.select(statements, false, &mut |test| self.holds_now(test))
+    fn select_now(&self, statements: &[Statement], or_default: bool) -> Result<Selection> {
+        self.select(statements, or_default, Some(&|capture| self.output_of(capture)), &mut |test| {
+            self.holds_now(test)
+        })
     }
 
     fn combine(&self, selection: Selection) -> Result<Resolved> {
@@ -192,14 +204,9 @@ impl Session {
         Ok(Resolved { selection, environment })
     }
 
-    /// What the user's file alone comes to.
-    fn resolve_file(&self, answer: &mut dyn FnMut(&Test) -> bool) -> Result<Resolved> {
-        self.combine(self.select(&self.statements, self.has_file(), answer)?)
-    }
-
     /// What the user's file comes to with `edits`, in this shell.
     fn resolve(&self, edits: &Edits) -> Result<Resolved> {
-        let file = self.resolve_file(&mut |test| self.holds_now(test))?;
+        let file = self.combine(self.select_now(&self.statements, self.has_file())?)?;
         if *edits == Edits::default() {
             return Ok(file);
         }
@@ -209,8 +216,9 @@ impl Session {
         } else if of_file.fell_back {
             own.push(Statement::Use(Name::default_macro()));
         }
-        let mut resolved =
-            self.combine(self.select_now(&edits.around(&own, of_file.sets(&VarName::path())))?)?;
+        let mut resolved = self.combine(
+            self.select_now(&edits.around(&own, of_file.sets(&VarName::path())), false)?,
+        )?;
         // A list that only an added key sets keeps what the shell had in it.
         resolved.environment.keep_inherited(|name| !of_file.sets(name) && *name != VarName::path());
         // Their places are those among the edits, which are no lines of the file.
@@ -223,7 +231,7 @@ impl Session {
         let now = applied::id_of(&self.resolve(&self.edits)?.environment, &self.edits.to_string());
         let is_stale = self.applied.id.as_ref().map_or(self.has_file(), |id| *id != now);
         Ok(is_stale.then(|| {
-            format!("~/{} gives something else now than this shell got from it", home::FILE)
+            format!("~/{} gives something else now than this shell got from it", self.home.name)
         }))
     }
 
@@ -234,7 +242,7 @@ impl Session {
     fn notices(&self, Resolved { selection, environment }: &Resolved) -> Vec<String> {
         let notices =
             selection.notices.iter().map(|(statement, notice)| match self.lines.get(*statement) {
-                Some(line) => format!("~/{}:{line}: {notice}", home::FILE),
+                Some(line) => format!("~/{}:{line}: {notice}", self.home.name),
                 None => notice.to_string(),
             });
         let oversized = environment
@@ -242,9 +250,17 @@ impl Session {
             .iter()
             .map(|name| format!("{name} is left out: it is longer than 128 KiB"));
         let fell_back = (selection.fell_back
-            && !(self.statements.is_empty() && self.warnings.is_empty()))
-        .then(|| format!("nothing in ~/{} applies, so you have @default", home::FILE));
-        self.warnings.iter().cloned().chain(notices).chain(oversized).chain(fell_back).collect()
+            && !(self.statements.iter().all(|it| *it == Statement::LastWins)
+                && self.warnings.is_empty()))
+        .then(|| format!("nothing in ~/{} applies, so you have @default", self.home.name));
+        self.warnings
+            .iter()
+            .cloned()
+            .chain(self.outputs.failures())
+            .chain(notices)
+            .chain(oversized)
+            .chain(fell_back)
+            .collect()
     }
 
     /// The script that takes this shell from what was applied to `next`, or to nothing at all.
@@ -264,12 +280,15 @@ impl Session {
             Some(value) => syntax.if_allowed(syntax.export(name, &syntax.quote(value))),
             None => syntax.if_allowed(syntax.unexport(name)),
         };
+        self.as_script(changes.iter().map(statement))
+    }
+
+    fn as_script(&self, statements: impl Iterator<Item = String>) -> Vec<u8> {
         // csh gets this as one line, and has `_softprov_newline` already.
         let end = if self.shell == Shell::Csh { ";\n" } else { "\n" };
-        let script: String = changes
-            .iter()
-            .map(|change| statement(change).trim_end_matches('\n').to_owned() + end)
-            .collect();
+        let statements = statements.filter(|statement| !statement.is_empty());
+        let script: String =
+            statements.map(|it| it.trim_end_matches('\n').to_owned() + end).collect();
         self.process.bytes_of(&script)
     }
 }

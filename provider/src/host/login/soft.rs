@@ -2,12 +2,7 @@
 
 use anyhow::{Result, bail, ensure};
 
-use super::{
-    Answer, Session,
-    applied::Occasion,
-    edits::Edits,
-    home::{self, UserFile},
-};
+use super::{Answer, Session, applied::Occasion, edits::Edits, home::UserFile};
 use crate::{
     diagnostic::{Findings, Source, did_you_mean},
     environment::{Notice, Selection, Statement},
@@ -38,7 +33,7 @@ impl Session {
         for name in &names {
             edits.added.retain(|added| added != name);
             edits.appended.retain(|appended| appended != name);
-            let brought = self.select_now(&[Statement::Use(name.clone())])?;
+            let brought = self.select_now(&[Statement::Use(name.clone())], false)?;
             if change == Change::Delete {
                 let is_active = before.selection.via.contains_key(name);
                 notices.extend((!is_active).then(|| format!("`{name}` is not active")));
@@ -52,7 +47,8 @@ impl Session {
                 notices.extend(
                     stays.then(|| format!("`{name}` is active already, and keeps its place")),
                 );
-                let is_useless = brought.contributions.is_empty();
+                let is_useless = brought.contributions.iter().all(|it| it.key.is_none())
+                    && brought.run.is_empty();
                 notices.extend(is_useless.then(|| {
                     format!("`{name}` gives nothing on this host ({})", self.profile.arch)
                 }));
@@ -96,7 +92,9 @@ impl Session {
         } else {
             Occasion::Delete
         };
-        Ok(Answer { script: self.transition(Some(&after), &edits, occasion), notices })
+        let mut script = self.transition(Some(&after), &edits, occasion);
+        script.extend(self.steps(&after, |key, _| !before.selection.via.contains_key(key)));
+        Ok(Answer { script, notices })
     }
 
     fn spelling(&self, typed: &Name, change: Change) -> Result<Name> {
@@ -135,8 +133,9 @@ impl Session {
 
     fn select_text(&self, text: &str) -> Result<Selection> {
         let statements =
-            user_file::read(&Source::new("", text), &mut Findings::default()).statements;
-        self.select(&statements, true, &mut |test| self.holds_now(test))
+            user_file::read(&Source::new("", text), self.home.dialect, &mut Findings::default())
+                .statements;
+        self.select_now(&statements, true)
     }
 
     /// Makes the change in the user's file, and says so.
@@ -144,8 +143,11 @@ impl Session {
         let mut text = match &self.home.file {
             UserFile::Read { source, .. } => source.text.clone(),
             UserFile::Absent => String::new(),
+            UserFile::Declined => {
+                bail!("no file of yours counts while there is a ~/{}", user_file::OPT_OUT)
+            }
             UserFile::Foreign | UserFile::Unusable => {
-                bail!("~/{} cannot be used, so it is left alone", home::FILE)
+                bail!("~/{} cannot be used, so it is left alone", self.home.name)
             }
         };
         // Once the file names a key, it no longer stands for @default.
@@ -154,7 +156,7 @@ impl Session {
             && self.select_text(&text)?.fell_back
             && self.database()?.find(&default)?.is_some()
         {
-            text = user_file::edit(&text, &Edit::Append(&default));
+            text = user_file::edit(&text, self.home.dialect, &Edit::Append(&default));
         }
         let in_order: Vec<_> = if change == Change::Add {
             names.iter().rev().collect()
@@ -167,16 +169,16 @@ impl Session {
                 Change::Append => Edit::Append(name),
                 Change::Delete | Change::Purge => Edit::Unname(name),
             };
-            text = user_file::edit(&text, &edit);
+            text = user_file::edit(&text, self.home.dialect, &edit);
             let left = self.select_text(&text)?;
             if change == Change::Delete && !left.fell_back && left.via.contains_key(name) {
-                text = user_file::edit(&text, &Edit::Remove(name));
+                text = user_file::edit(&text, self.home.dialect, &Edit::Remove(name));
             }
         }
         if change == Change::Purge {
-            text = user_file::edit(&text, &Edit::Purge);
+            text = user_file::edit(&text, self.home.dialect, &Edit::Purge);
         }
-        ensure!(text.len() as u64 <= user_file::LARGEST, "~/{} would be too long", home::FILE);
+        ensure!(text.len() as u64 <= user_file::LARGEST, "~/{} would be too long", self.home.name);
         self.home.save(&text)?;
         let caveat = match self.select_text(&text)? {
             left if left.fell_back => ", which names nothing now: your next login gets @default",
@@ -185,6 +187,6 @@ impl Session {
             }
             _ => "",
         };
-        Ok(format!("saved ~/{}{caveat}", home::FILE))
+        Ok(format!("saved ~/{}{caveat}", self.home.name))
     }
 }

@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::{Resolved, Session, applied::Variables};
 use crate::{
     disk,
-    environment::{Contribution, Selection},
+    environment::{Contribution, Rank, Selection},
     model::{Lookup, Name, Value, VarName},
 };
 
@@ -34,6 +34,8 @@ pub struct Source {
     pub through: Vec<Name>,
     /// Whether it came from outside the user's file and the keys.
     pub outside: bool,
+    /// Whether it is from the site's `initialize`.
+    pub initial: bool,
     /// Whether an earlier one hides it.
     pub hidden: bool,
 }
@@ -97,7 +99,14 @@ impl Tracer<'_> {
     fn source(&self, value: String, given: Option<&Contribution>, hidden: bool) -> Source {
         let key = given.and_then(|given| given.key.clone());
         let through = key.as_ref().map(|key| chain(self.selection, key)).unwrap_or_default();
-        Source { value, key, through, outside: given.is_none(), hidden }
+        Source {
+            value,
+            key,
+            through,
+            outside: given.is_none(),
+            initial: given.is_some_and(|it| it.rank == Rank::Initial),
+            hidden,
+        }
     }
 
     fn to(&self, variable: &str) -> impl Iterator<Item = &Contribution> {
@@ -142,11 +151,18 @@ impl Tracer<'_> {
         };
         let is_list = self.session.database()?.rules().separator(&variable).is_some();
         let mut given: Vec<_> = self.to(&variable).collect();
+        let replaced = given.iter().rposition(|given| given.rank == Rank::Replacing).unwrap_or(0);
+        let earlier: Vec<_> = given.drain(..replaced).collect();
+        let is_list = is_list || given.iter().any(|given| given.rank == Rank::Appended);
         if !is_list {
-            let (own, of_keys): (Vec<_>, Vec<_>) =
-                given.into_iter().partition(|given| given.key.is_none());
-            given = own.into_iter().rev().chain(of_keys).collect();
+            let (own, mut others): (Vec<_>, Vec<_>) = given
+                .into_iter()
+                .partition(|given| given.key.is_none() && given.rank == Rank::Usual);
+            others.sort_by_key(|given| given.rank == Rank::Initial);
+            given = own.into_iter().rev().chain(others).collect();
         }
+        let shown = if is_list { given.len() } else { 1 };
+        given.extend(earlier.into_iter().rev());
         let current = self.session.process.variables.get(&variable);
         let changed = current.filter(|_| !is_list && current != self.variables.get(&variable));
         let values = changed
@@ -154,7 +170,7 @@ impl Tracer<'_> {
             .into_iter()
             .chain(given.into_iter().map(|given| (self.text(given), Some(given))));
         let source = |(index, (value, given))| {
-            self.source(format!("{variable}={value}"), given, index > 0 && !is_list)
+            self.source(format!("{variable}={value}"), given, index >= shown)
         };
         Ok(values.enumerate().map(source).collect())
     }
@@ -172,6 +188,7 @@ impl Tracer<'_> {
             through: chain(self.selection, &key),
             key: Some(key),
             outside: false,
+            initial: false,
             hidden: false,
         };
         Ok(active.map(source).into_iter().collect())

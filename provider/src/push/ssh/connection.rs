@@ -11,7 +11,10 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 
-use crate::{environment::Shell, formats::text, model::Span};
+use crate::{
+    formats::text,
+    model::{Shell, Span},
+};
 
 pub fn quote(text: &str) -> String {
     Shell::Sh.syntax().quote(text)

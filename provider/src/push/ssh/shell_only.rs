@@ -227,12 +227,23 @@ impl Pusher<'_> {
         steps.extend(
             changed.iter().filter(|name| !is_trigger(name)).filter_map(|name| rename(name)),
         );
-        if let Some(program) = self.ssh.make_sw_db.as_ref().filter(|_| files.contains_key("sw.db"))
+        if let Some(program) = self
+            .ssh
+            .make_sw_db
+            .as_ref()
+            .filter(|_| files.contains_key("sw.db") || files.contains_key("softenv.db"))
         {
             // It must read the new sw.db, and no cache may be rebuilt until it has: so that keeps its mtime for now.
             let keep_mtime =
                 |from| format!("{{ touch -r {CURRENT}/sw.db {from} 2>/dev/null || :; }}");
-            steps.extend(uploaded.get("sw.db").map(keep_mtime).into_iter().chain(rename("sw.db")));
+            steps.extend(
+                uploaded
+                    .get("sw.db")
+                    .map(keep_mtime)
+                    .into_iter()
+                    .chain(rename("sw.db"))
+                    .chain(rename("softenv.db")),
+            );
             steps.push(format!(
                 "{{ (cd {CURRENT} && {}) || {{ echo; echo {MAKE_FAILED}; false; }}; }}",
                 quote(program)
@@ -245,7 +256,9 @@ impl Pusher<'_> {
         // The old tools compare whole seconds.
         steps.extend((!due.is_empty()).then(|| "sleep 1".into()));
         for name in due {
-            steps.extend(rename(name).filter(|_| name != "sw.db" || self.ssh.make_sw_db.is_none()));
+            steps.extend(
+                rename(name).filter(|_| name == "software-env.db" || self.ssh.make_sw_db.is_none()),
+            );
             steps.push(format!("touch {CURRENT}/{name}"));
         }
         steps.push(format!("rm -f {CURRENT}/*.SOFTPROV_* {RECORD}.SOFTPROV_*"));
@@ -276,6 +289,9 @@ impl Pusher<'_> {
         let missing = self
             .connection
             .run(&(provided.iter().enumerate().map(test).collect::<String>() + ":"))?;
+        if next.files_on(arch).keys().any(|name| name.contains('/')) {
+            self.notes.push("the modulefiles are not delivered: the host has no softprov".into());
+        }
         let skipped = next.checks.values().filter(|check| check.is_for(arch)).count();
         self.notes.extend((skipped > 0).then(|| {
             format!("{} of the site not run: the host has no softprov", counted(skipped, "check"))
@@ -294,5 +310,5 @@ impl Pusher<'_> {
 }
 
 fn all_names() -> impl Iterator<Item = &'static str> {
-    Origin::ALL.into_iter().map(Origin::file).chain(["software-env.db"])
+    Origin::ALL.into_iter().map(Origin::file).chain(["software-env.db", "softenv.db"])
 }

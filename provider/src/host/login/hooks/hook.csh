@@ -6,11 +6,13 @@ if ( $?SOFTPROV_STAGE ) eval 'set _softprov_asked = ${SOFTPROV_STAGE:q}'
 if ( ! $?_softprov_do ) set _softprov_do = login
 alias _softprov '${_softprov_binary:q} session ${_softprov_root:q} $_softprov_stage csh'
 alias software '_softprov software'
+alias softenv '_softprov softenv'
 alias soft 'source ${_softprov_root:q}/login/soft.csh soft'
 if ( -e ${_softprov_home:q}/@OPT_IN@ && -d @ROOT@/stages/@OPTED@ ) set _softprov_stage = @OPTED@
 if ( x${_softprov_asked:q} == x@EACH_STAGE@ ) set _softprov_stage = @EACH_STAGE@
 set _softprov_release = @ROOT@/stages/$_softprov_stage
 set _softprov_cache = ${_softprov_home:q}/@CACHE@$_softprov_stage.csh _softprov_file = ${_softprov_home:q}/.software
+if ( ! -e ${_softprov_file:q} ) set _softprov_file = ${_softprov_home:q}/@SOFT@
 # `$<` is the only way that csh has to read a file, so the cache gets the user's as its input.
 if ( $_softprov_do == login && -ofr ${_softprov_cache:q} && -o ${_softprov_home:q}/ && -fr ${_softprov_file:q} ) then
   if ( -M ${_softprov_cache:q} < -M @ROOT@/login/long-ago ) then
@@ -25,6 +27,6 @@ if ( x$_softprov_done == x && -fx ${_softprov_binary:q} ) then
 endif
 unset _softprov_do _softprov_home _softprov_asked _softprov_done _softprov_cache _softprov_file
 # The old tools keep their `software`. `resoft` is ours, since it has to notice a change of stage.
-if ( ! -d ${_softprov_release:q} ) unalias software soft
+if ( ! -d ${_softprov_release:q} ) unalias software softenv soft
 if ( ! -d ${_softprov_release:q} && -fr @LEGACY@.csh ) source @LEGACY@.csh
 alias resoft 'set _softprov_do = resoft; source ${_softprov_root:q}/software-env.csh'

@@ -8,6 +8,9 @@ end
 function software --description 'List or search the software keys'
     _softprov software $argv
 end
+function softenv --description 'List or search the software keys, as SoftEnv does'
+    _softprov softenv $argv
+end
 function soft --description 'Change or explain the software environment of this shell'
     if contains -- "$argv[1]" add append delete purge
         _softprov soft $argv | source
@@ -33,11 +36,11 @@ if test $_softprov_do = login; and test -O $cache; and test -f $cache; and test 
     source $cache 2>/dev/null
 end
 if test -z "$_softprov_done"; and test -x @BINARY@
-    if set -q _SOFTPROV_ID; or begin; test -d $_softprov_release; and test -e "$HOME/.software"; end
+    if set -q _SOFTPROV_ID; or begin; test -d $_softprov_release; and test -e "$HOME/.software" -o -e "$HOME/@SOFT@"; end
         _softprov $_softprov_do | source
     end
 end
 set -e _softprov_do
-test -d $_softprov_release; or functions -e software soft
+test -d $_softprov_release; or functions -e software softenv soft
 if not test -d $_softprov_release; and test -f @LEGACY@.fish; source @LEGACY@.fish; end
 true

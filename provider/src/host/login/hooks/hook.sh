@@ -3,9 +3,10 @@
 # has a form of its own, and posix.sh says the same for the others. Comments are not installed.
 case ${BASH_VERSION-} in '') . @ROOT@/login/posix.sh; return; esac
 # The old tools define resoft as an alias, which would garble the definition below.
-[[ ${BASH_ALIASES[*]-} ]] && { unalias resoft soft software 2>/dev/null || :; }
+[[ ${BASH_ALIASES[*]-} ]] && { unalias resoft soft softenv software 2>/dev/null || :; }
 resoft() { _softprov resoft; }
 software() { _softprov software "$@"; }
+softenv() { _softprov softenv "$@"; }
 soft() { _softprov soft "$@"; }
 _softprov() { . @ROOT@/login/commands.sh; }
 complete -F _softprov soft software

@@ -1,8 +1,9 @@
 # shellcheck shell=sh disable=SC1090,SC1091,SC2016,SC2034,SC3013,SC3067
 # The hook for dash, ksh, zsh and their like.
-unalias resoft soft software 2>/dev/null || :
+unalias resoft soft softenv software 2>/dev/null || :
 resoft() { _softprov resoft; }
 software() { _softprov software "$@"; }
+softenv() { _softprov softenv "$@"; }
 soft() { _softprov soft "$@"; }
 _softprov() { . @ROOT@/login/commands.sh; }
 _softprov_host=@HOST@ _softprov_stage=@STAGE@ _softprov_done='' _softprov_dot=command

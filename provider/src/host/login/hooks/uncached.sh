@@ -1,5 +1,5 @@
 # shellcheck shell=sh disable=SC1090,SC1091,SC2154
-if [ -n "${_SOFTPROV_ID-}" ] || { [ -d "$_softprov_release" ] && [ -e "${HOME-}/.software" ]; }; then
+if [ -n "${_SOFTPROV_ID-}" ] || { [ -d "$_softprov_release" ] && { [ -e "${HOME-}/.software" ] || [ -e "${HOME-}/@SOFT@" ]; }; }; then
   if [ -t 2 ]; then
     _softprov_text=$(exec @BINARY@ session @ROOT@ "$_softprov_stage" sh "${_softprov_do:-login}") || _softprov_text=
   else
@@ -12,7 +12,7 @@ fi
 unset _softprov_do _softprov_text
 # The old tools keep their `software`. `resoft` stays ours, since it has to notice a change of stage.
 if [ ! -d "$_softprov_release" ]; then
-  unset -f software soft
+  unset -f software softenv soft
   if [ -f @LEGACY@.sh ]; then . @LEGACY@.sh || :; elif [ -f @LEGACY@ ]; then . @LEGACY@ || :; fi
   unalias resoft 2>/dev/null || :
 fi

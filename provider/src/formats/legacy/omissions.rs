@@ -1,0 +1,47 @@
+//! What a target could not express.
+
+use crate::model::{Key, Name};
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Omission {
+    /// None for what belongs to the whole site.
+    pub name: Option<Name>,
+    pub field: String,
+    pub why: String,
+}
+
+#[derive(Default)]
+pub struct Omissions(std::collections::BTreeSet<Omission>);
+
+impl Omissions {
+    pub fn add(&mut self, name: &Name, field: &str, why: impl Into<String>) {
+        self.0.insert(Omission { name: Some(name.clone()), field: field.into(), why: why.into() });
+    }
+
+    pub fn of_site(&mut self, field: &str, why: impl Into<String>) {
+        self.0.insert(Omission { name: None, field: field.into(), why: why.into() });
+    }
+
+    /// Those of `fields` that are given, for which no Soft tool has anything.
+    pub fn of_fields(&mut self, name: &Name, fields: &[(&str, bool)]) {
+        for (field, _) in fields.iter().filter(|(_, given)| *given) {
+            self.add(name, field, "the old tools have nothing like it");
+        }
+    }
+
+    pub fn of_relations(&mut self, name: &Name, key: &Key) {
+        self.of_fields(
+            name,
+            &[
+                ("requires", !key.requires.is_empty()),
+                ("conflicts", !key.conflicts.is_empty()),
+                ("family", key.family.is_some()),
+            ],
+        );
+    }
+
+    /// Each thing once, in order.
+    pub fn finish(self) -> Vec<Omission> {
+        self.0.into_iter().collect()
+    }
+}

@@ -1,0 +1,94 @@
+//! From SoftEnv's blocks to a key. There, a block with a condition goes over the default alone;
+//! a `when` section goes over its architecture's section too.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::model::{Arch, Condition, Key, Section, When};
+
+pub struct Block {
+    pub is_default: bool,
+    pub architectures: BTreeSet<Arch>,
+    pub condition: Option<Condition>,
+    pub section: Section,
+}
+
+fn add(to: &mut Section, more: &Section) {
+    to.overrides.extend(more.overrides.clone());
+    to.pointer = more.pointer.clone().or(to.pointer.take());
+    to.run.extend(more.run.iter().cloned());
+}
+
+pub fn key_of(blocks: Vec<Block>, known: &BTreeSet<Arch>) -> Key {
+    let (mut default, mut sections) = (Section::default(), BTreeMap::<&Arch, Section>::new());
+    for block in blocks.iter().filter(|block| block.condition.is_none()) {
+        if block.is_default {
+            add(&mut default, &block.section);
+        }
+        block
+            .architectures
+            .iter()
+            .for_each(|arch| add(sections.entry(arch).or_default(), &block.section));
+    }
+    default.overrides.retain(|_, value| value.is_some());
+    let mut key = Key {
+        default: default.over(&Default::default()),
+        pointer: default.pointer.clone(),
+        run: default.run.clone(),
+        ..Key::default()
+    };
+    for (arch, mut section) in sections {
+        section.pointer.take_if(|pointer| Some(&*pointer) == key.pointer.as_ref());
+        key.set_section(arch.clone(), section);
+    }
+
+    let named: BTreeSet<_> =
+        blocks.iter().flat_map(|block| &block.architectures).cloned().collect();
+    for Block { is_default, mut architectures, condition, section } in blocks {
+        let Some(condition) = condition.filter(|_| section != Section::default()) else { continue };
+        let mut when = |architectures, section| {
+            key.when.push(When { condition: condition.clone(), architectures, section })
+        };
+        if is_default && named.is_empty() {
+            when(BTreeSet::new(), changes(&section, &default));
+            continue;
+        }
+        // The default's conditions reach only the architectures that no block names.
+        architectures.extend(known.difference(&named).filter(|_| is_default).cloned());
+        let (special, usual): (BTreeSet<_>, BTreeSet<_>) =
+            architectures.into_iter().partition(|arch| key.sections.contains_key(arch));
+        if !usual.is_empty() {
+            when(usual, changes(&section, &default));
+        }
+        if !special.is_empty() {
+            let mut whole = Section { standalone: true, ..default.clone() };
+            add(&mut whole, &section);
+            whole.overrides.retain(|_, value| value.is_some());
+            when(special, whole);
+        }
+    }
+    drop_idle_conditions(&mut key);
+    key
+}
+
+fn changes(section: &Section, default: &Section) -> Section {
+    let mut changes = section.clone();
+    changes.overrides.retain(|name, value| default.overrides.get(name).unwrap_or(&None) != value);
+    changes.pointer.take_if(|pointer| Some(&*pointer) == default.pointer.as_ref());
+    changes
+}
+
+/// A SoftEnv pointer has to repeat its target's conditions. One here follows them anyway.
+fn drop_idle_conditions(key: &mut Key) {
+    let mut kept: Vec<When> = Vec::new();
+    for when in std::mem::take(&mut key.when).into_iter().rev() {
+        let is_idle = |arch: &Arch| {
+            let variant = key.variant(arch);
+            variant.with(&when.section) == variant
+                && kept.iter().all(|later| !later.architectures.contains(arch))
+        };
+        if when.architectures.is_empty() || !when.architectures.iter().all(is_idle) {
+            kept.push(when);
+        }
+    }
+    key.when = kept.into_iter().rev().collect();
+}

@@ -1,0 +1,428 @@
+//! Reading `softenv.db`. Each fault is a warning, and the reader goes on with what follows it.
+
+use std::{collections::BTreeSet, iter::Peekable};
+
+use super::{
+    ARCHITECTURES,
+    blocks::{Block, key_of},
+    tokens::{Kind, Token, tokens},
+    word,
+};
+use crate::{
+    diagnostic::{Findings, Severity, Source},
+    formats::legacy::{File, Written, fields::Words},
+    model::{Arch, Body, Entry, Name, Origin, Rules, Section, Step, VarName},
+};
+
+const ENTRY: &str = "an entry is `(+name) { {desc: TEXT} [] { NAME value... } }`";
+
+/// Whether a text has what only this format has: a setting, an option, or a block after a selector.
+pub fn recognises(text: &str) -> bool {
+    let mut last = Kind::Comment;
+    tokens(text).filter(|token| token.kind != Kind::Comment).take(10_000).any(|token| {
+        let before = std::mem::replace(&mut last, token.kind);
+        token.text.starts_with("(%")
+            || (token.kind == Kind::Open && matches!(before, Kind::Open | Kind::Selector))
+    })
+}
+
+/// The files that `%databases` names.
+pub fn databases(source: &Source) -> Vec<&str> {
+    let (mut names, mut is_inside) = (Vec::new(), false);
+    for token in tokens(&source.text) {
+        match token.kind {
+            Kind::Name | Kind::Close => is_inside = token.text == "(%databases)",
+            Kind::Word if is_inside => names.push(token.text.trim_matches('"')),
+            _ => {}
+        }
+    }
+    names
+}
+
+/// The architectures that the files name, with those that are `known` already.
+pub fn architectures<'a>(
+    sources: impl Iterator<Item = &'a Source>,
+    mut known: BTreeSet<Arch>,
+) -> BTreeSet<Arch> {
+    let mut named = BTreeSet::new();
+    let (mut in_arches, mut all) =
+        (false, sources.flat_map(|source| tokens(&source.text)).peekable());
+    while let Some(token) = all.next() {
+        let next = all.peek().filter(|next| next.kind != Kind::Comment).map(|next| next.kind);
+        match token.kind {
+            Kind::Comment => named.extend(
+                token.text.strip_prefix(ARCHITECTURES).into_iter().flat_map(str::split_whitespace),
+            ),
+            Kind::Selector if next.is_none_or(|next| next == Kind::Open) => {
+                named.extend(split_selector(token).0)
+            }
+            Kind::Word if in_arches => _ = named.insert(token.text),
+            Kind::Open => {
+                in_arches =
+                    all.next_if(|option| option.text.to_lowercase().starts_with("arches")).is_some()
+            }
+            _ => in_arches = false,
+        }
+    }
+    let named: BTreeSet<Arch> = named
+        .into_iter()
+        .filter(|name| *name != "default")
+        .filter_map(|name| name.parse().ok())
+        .collect();
+    let either = &known | &named;
+    known.extend(named.into_iter().filter(|name| !is_run_together(name, &either)));
+    known
+}
+
+/// Whether this is `a|b` typed as `a_b`.
+fn is_run_together(name: &str, known: &BTreeSet<Arch>) -> bool {
+    name.contains('_') && name.split('_').all(|part| known.contains(part))
+}
+
+fn split_selector<'a>(selector: Token<'a>) -> (impl Iterator<Item = &'a str>, Option<&'a str>) {
+    let inner = selector.inner();
+    let (names, condition) = inner.split_once('(').map_or((inner, None), |(names, rest)| {
+        (names, Some(rest.strip_suffix(')').unwrap_or(rest)))
+    });
+    (names.split('|').map(str::trim), condition)
+}
+
+struct Reader<'a, I: Iterator> {
+    tokens: Peekable<I>,
+    words: Words<'a>,
+    comments: Vec<String>,
+    rules: &'a mut Rules,
+}
+
+/// `rules` has the architectures, and gets what the file says of the whole site.
+pub fn read(source: &Source, rules: &mut Rules, findings: &mut Findings) -> File {
+    let mut faults = Findings::default();
+    let file = {
+        let (tokens, words) =
+            (tokens(&source.text).peekable(), Words { source, findings: &mut faults });
+        let (mut reader, mut entries) =
+            (Reader { tokens, words, comments: Vec::new(), rules }, Vec::new());
+        while let Some(token) = reader.next_if(|_| true) {
+            match token.kind {
+                Kind::Name => entries.extend(reader.statement(token)),
+                _ => reader.skip(token, "`(+name)`"),
+            }
+        }
+        File { entries, closing_comments: reader.comments }
+    };
+    faults.set_severity(Severity::Warning);
+    findings.extend(faults);
+    file
+}
+
+impl<'a, I: Iterator<Item = Token<'a>>> Reader<'a, I> {
+    fn next_if(&mut self, wanted: impl Fn(&Token) -> bool) -> Option<Token<'a>> {
+        while let Some(comment) = self.tokens.next_if(|token| token.kind == Kind::Comment) {
+            if !comment.text.starts_with(ARCHITECTURES) {
+                self.comments.push(comment.text.get(1..).unwrap_or_default().to_owned());
+            }
+        }
+        self.tokens.next_if(wanted)
+    }
+
+    fn take(&mut self, kind: Kind) -> Option<Token<'a>> {
+        self.next_if(|token| token.kind == kind)
+    }
+
+    /// Passes over all up to the next entry.
+    fn skip(&mut self, found: Token, expected: &str) {
+        let problem = format!(
+            "expected {expected}, but found `{}`; all up to the next entry is left out",
+            found.text
+        );
+        self.words.warning(found.text, problem, ENTRY);
+        while self.next_if(|token| token.kind != Kind::Name).is_some() {}
+    }
+
+    fn close(&mut self, start: Token) {
+        match self.next_if(|token| token.kind != Kind::Name) {
+            Some(Token { kind: Kind::Close, .. }) => {}
+            Some(other) => self.skip(other, "`}`"),
+            None => self.words.warning(
+                start.text,
+                format!("{} lacks its closing `}}`", start.text),
+                "it ends at the next entry",
+            ),
+        }
+    }
+
+    fn statement(&mut self, start: Token<'a>) -> Option<Written> {
+        let mut comments = std::mem::take(&mut self.comments);
+        // The source of SoftEnv still tells of a description here.
+        let description = self.next_if(|token| token.text.starts_with('"'));
+        if self.take(Kind::Open).is_none() {
+            self.words.warning(start.text, format!("{} lacks its opening `{{`", start.text), ENTRY);
+        }
+        let mut entry = None;
+        match start.inner() {
+            "%accumulate" => self.accumulate(),
+            "%databases" => while self.take(Kind::Word).is_some() {},
+            "%initialize" => self.initialize(start),
+            setting if setting.starts_with('%') => {
+                self.skip(start, "%accumulate, %databases or %initialize");
+                return None;
+            }
+            word => entry = self.entry(word),
+        }
+        self.close(start);
+        comments
+            .extend(std::mem::take(&mut self.comments).into_iter().filter(|line| !line.is_empty()));
+        let (name, mut entry) = entry?;
+        entry.description.extend(
+            description.map(|token| token.unquoted()).filter(|_| entry.description.is_empty()),
+        );
+        Some(Written {
+            name,
+            entry,
+            offset: self.words.source.offset_of(start.inner())
+                + usize::from(!start.text.starts_with("(@")),
+            comments,
+        })
+    }
+
+    fn accumulate(&mut self) {
+        while let Some(name) = self.take(Kind::Word) {
+            let mut separator = Default::default();
+            if let Some(open) = self.take(Kind::Open) {
+                match self.arguments(open)[..] {
+                    [unique, by] => {
+                        if unique.text.starts_with(['n', 'N']) {
+                            self.words.warning(
+                                unique.text,
+                                "repeated elements are dropped all the same",
+                                "SoftEnv's logins ignore this `n` too",
+                            );
+                        }
+                        let text =
+                            word::decode(&by.unquoted()).and_then(|by| by.to_string().parse());
+                        separator = self.words.valid(by.text, text).unwrap_or_default();
+                    }
+                    _ => self.words.warning(
+                        open.text,
+                        "expected `{ y SEPARATOR }`",
+                        "a colon is used",
+                    ),
+                }
+            }
+            let name = self.words.variable(name.text).filter(|name| !name.is_search_path());
+            self.rules.accumulate.extend(name.map(|name| (name, separator)));
+        }
+    }
+
+    fn initialize(&mut self, start: Token) {
+        let mut blocks = self.blocks();
+        let count = blocks.len();
+        blocks.retain(|block| {
+            block.condition.is_none()
+                && block.section.pointer.is_none()
+                && block.section.run.is_empty()
+        });
+        if blocks.len() < count {
+            self.words.warning(
+                start.text,
+                "a block here has more than variables, and is left out",
+                "move it to a key",
+            );
+        }
+        let (own, all) = (key_of(blocks, &self.rules.architectures), &mut self.rules.initialize);
+        all.default.extend(own.default);
+        all.sections.extend(own.sections);
+    }
+
+    fn entry(&mut self, word: &'a str) -> Option<(Name, Entry)> {
+        let name = self.words.valid(word, Name::typed(word));
+        let mut entry = Entry::new(Body::Macro(Vec::new()));
+        while let Some(open) = self.take(Kind::Open) {
+            self.option(open, &mut entry);
+        }
+        if word.starts_with('@') {
+            let members = std::iter::from_fn(|| self.take(Kind::Word)).collect::<Vec<_>>();
+            let members =
+                members.iter().filter_map(|it| self.words.valid(it.text, Name::typed(it.text)));
+            entry.body = Body::Macro(members.collect());
+        } else {
+            let blocks = self.blocks();
+            (entry.body, entry.architectures) =
+                (Body::Key(key_of(blocks, &self.rules.architectures)), BTreeSet::new());
+        }
+        Some((name?, entry))
+    }
+
+    /// The tokens up to the `}` that closes `open`. A line that starts something else closes it too.
+    fn arguments(&mut self, open: Token) -> Vec<Token<'a>> {
+        let belongs = |token: &Token| {
+            token.kind == Kind::Word
+                || (token.kind != Kind::Close && token.kind != Kind::Open && !token.starts_line)
+        };
+        let arguments = std::iter::from_fn(|| self.next_if(belongs)).collect();
+        if self.take(Kind::Close).is_none() {
+            self.words.warning(open.text, "this `{` is not closed", "it ends with its last line");
+        }
+        arguments
+    }
+
+    fn option(&mut self, open: Token, entry: &mut Entry) {
+        let arguments = self.arguments(open);
+        let Some((label, arguments)) = arguments.split_first() else { return };
+        let (option, attached) = label.text.split_once(':').unwrap_or((label.text, ""));
+        let attached = Some(Token { text: attached, ..*label }).filter(|_| !attached.is_empty());
+        let arguments: Vec<_> = attached.iter().chain(arguments).collect();
+        let text = arguments
+            .iter()
+            .map(|it| it.unquoted())
+            .collect::<Vec<_>>()
+            .join(" ")
+            .trim()
+            .to_owned();
+        match option.to_lowercase() {
+            option if option.starts_with("desc") => entry.description = text,
+            option if option.starts_with("group") => entry.group = Some(text),
+            option if option.starts_with("arches") => {
+                entry.architectures = arguments.iter().flat_map(|it| self.named(it.text)).collect();
+            }
+            option if option.starts_with("flag") => {
+                arguments.iter().for_each(|flag| match flag.text {
+                    "hide" | "hidden" => entry.hidden = true,
+                    "auto" => entry.origin = Origin::Auto,
+                    "beta" => entry.origin = Origin::Beta,
+                    // Variables are always set in the order that their references need.
+                    "ordered" => {}
+                    other => entry
+                        .flags
+                        .extend(self.words.valid(other, other.parse::<crate::model::Flag>())),
+                })
+            }
+            _ => self.words.warning(
+                label.text,
+                format!("unknown option `{option}`"),
+                "there are desc, flags, group and arches",
+            ),
+        }
+    }
+
+    /// The architectures that one name in a selector stands for.
+    fn named(&mut self, name: &str) -> Vec<Arch> {
+        let known = &self.rules.architectures;
+        if !known.contains(name) && is_run_together(name, known) {
+            self.words.warning(
+                name,
+                format!("there is no architecture `{name}`"),
+                format!("it is read as {}", name.replace('_', "|")),
+            );
+            return name.split('_').filter_map(|part| known.get(part).cloned()).collect();
+        }
+        Vec::from_iter(self.words.valid(name, name.parse::<Arch>()))
+    }
+
+    fn blocks(&mut self) -> Vec<Block> {
+        let mut blocks = Vec::new();
+        while let Some(selector) = self.take(Kind::Selector) {
+            if self.take(Kind::Open).is_none() {
+                self.words.warning(
+                    selector.text,
+                    format!("{} lacks its opening `{{`", selector.text),
+                    ENTRY,
+                );
+            }
+            let section = self.section();
+            if self.take(Kind::Close).is_none() {
+                self.words.warning(
+                    selector.text,
+                    format!("{} lacks its closing `}}`", selector.text),
+                    ENTRY,
+                );
+            }
+            let (names, condition) = split_selector(selector);
+            let Some(condition) =
+                condition.map_or(Some(None), |text| self.words.valid(text, text.parse()).map(Some))
+            else {
+                continue;
+            };
+            let (default, names): (Vec<_>, Vec<_>) =
+                names.partition(|name| ["", "default"].contains(name));
+            let architectures = names.into_iter().flat_map(|name| self.named(name)).collect();
+            blocks.push(Block {
+                is_default: !default.is_empty(),
+                architectures,
+                condition,
+                section,
+            });
+        }
+        blocks
+    }
+
+    fn section(&mut self) -> Section {
+        let mut section = Section::default();
+        while let Some(name) = self.take(Kind::Word) {
+            let value = match name.text.starts_with('#') {
+                true => Err("a comment needs a line of its own"),
+                false => self.take(Kind::Word).ok_or("it has no value"),
+            };
+            match value {
+                Ok(value) => self.pair(name.text, value, &mut section),
+                Err(why) => {
+                    self.words.warning(
+                        name.text,
+                        format!("`{}` is left out: {why}", name.text),
+                        "so is the rest of its line",
+                    );
+                    while self
+                        .tokens
+                        .next_if(|it| it.kind == Kind::Word && !it.starts_line)
+                        .is_some()
+                    {}
+                }
+            }
+        }
+        section
+    }
+
+    fn pair(&mut self, name: &str, token: Token, section: &mut Section) {
+        let text = token.unquoted();
+        match name {
+            "pointer" if *section == Section::default() => {
+                section.pointer = self.words.valid(token.text, Name::typed(&text))
+            }
+            "pointer" => self.words.warning(
+                name,
+                "this pointer is left out",
+                "SoftEnv takes one only as the first of its block",
+            ),
+            "command" if text.trim().is_empty() => {}
+            "command" => {
+                section.run.push(Step::Command { text: text.trim().to_owned(), shell: None })
+            }
+            "source" => match self.words.valid(token.text, word::decode(&text)) {
+                Some(path) if path.has_output() => section.run.push(Step::Command {
+                    text: format!(". {text}.sh"),
+                    shell: Some(crate::model::Shell::Sh),
+                }),
+                path => section.run.extend(path.filter(|path| !path.is_empty()).map(Step::Source)),
+            },
+            _ => self.variable(name, token, section),
+        }
+    }
+
+    fn variable(&mut self, word: &str, token: Token, section: &mut Section) {
+        let Some((name, value)): Option<(VarName, _)> = self
+            .words
+            .variable(word)
+            .zip(self.words.valid(token.text, word::decode(&token.unquoted())))
+        else {
+            return;
+        };
+        let value = match value {
+            _ if token.text == "!" => None,
+            list if name.is_search_path() => list.as_search_path(),
+            plain => Some(plain),
+        };
+        if section.overrides.insert(name, value).is_some() {
+            self.words.warning(word, format!("{word} is set twice"), "the last value is used");
+        }
+    }
+}

@@ -1,0 +1,167 @@
+//! What each key gives on each architecture, in terms that SoftEnv has.
+//!
+//! A SoftEnv pointer stands alone in its block, leads to no other pointer, and needs a block with the
+//! very same selector in its target. One that cannot be so is spelled out.
+
+use std::{
+    borrow::Cow,
+    collections::{BTreeMap, HashMap},
+};
+
+use crate::{
+    formats::legacy::pointers::followed_by,
+    model::{Arch, Condition, Database, Entry, Key, Name, Rules, Variant, depth_first},
+};
+
+/// A key on one architecture.
+#[derive(Debug, Clone, Default)]
+pub struct Variants<'a> {
+    pub otherwise: Variant<'a>,
+    /// Each with its rank among the key's conditions. The first that holds applies.
+    pub conditional: Vec<(usize, &'a Condition, Variant<'a>)>,
+}
+
+impl<'a> Variants<'a> {
+    fn of(key: &'a Key, arch: &Arch) -> Self {
+        let otherwise = key.variant(arch);
+        let here =
+            key.when.iter().enumerate().filter(|(_, when)| {
+                when.architectures.is_empty() || when.architectures.contains(arch)
+            });
+        let conditional = here
+            .map(|(rank, when)| (rank, &when.condition, otherwise.with(&when.section)))
+            .collect();
+        Self { otherwise, conditional }
+    }
+
+    pub fn all(&self) -> impl Iterator<Item = &Variant<'a>> {
+        self.conditional.iter().map(|(.., variant)| variant).chain([&self.otherwise])
+    }
+
+    fn under(&self, condition: &Condition) -> Option<&Variant<'a>> {
+        self.conditional.iter().find(|(_, own, _)| *own == condition).map(|(.., variant)| variant)
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Table<'a> {
+    pub usual: Variant<'a>,
+    pub on: BTreeMap<&'a Arch, Variants<'a>>,
+    /// Whether conditions of its own and of a key that it points to would have to be combined.
+    pub is_approximate: bool,
+}
+
+pub fn tables(database: &Database) -> HashMap<&Name, Table<'_>> {
+    let key = |name| database.entries.get(name).and_then(Entry::key);
+    let targets_first = depth_first(
+        database.entries.keys(),
+        |name| key(name).into_iter().flat_map(Key::pointers),
+        |_| {},
+    );
+    let (mut written, mut spelled) = (HashMap::new(), HashMap::new());
+    for (name, key) in targets_first.into_iter().filter_map(|name| Some((name, key(name)?))) {
+        let table = table(key, &database.rules);
+        if key.pointers().next().is_none() {
+            written.insert(name, table);
+            continue;
+        }
+        let plain = |name: &Name| spelled.get(name).or_else(|| written.get(name));
+        let whole = follow(&table, &plain, |own, target| joined(own, target, &database.rules));
+        let kept = follow(&table, &plain, |own, _| own.clone());
+        let can_point = can_point(&table, &written);
+        written.insert(
+            name,
+            if can_point {
+                kept
+            } else {
+                Table { usual: whole.usual.clone(), on: whole.on.clone(), ..whole }
+            },
+        );
+        spelled.insert(name, whole);
+    }
+    written
+}
+
+pub fn table<'a>(key: &'a Key, rules: &'a Rules) -> Table<'a> {
+    let on = rules.architectures.iter().map(|arch| (arch, Variants::of(key, arch))).collect();
+    Table { usual: key.usual(), on, is_approximate: false }
+}
+
+fn can_point(table: &Table, written: &HashMap<&Name, Table>) -> bool {
+    let is_alone = |variant: &Variant| variant.settings.is_empty() && variant.run.is_empty();
+    let usual = table.usual.pointer.is_none_or(|to| {
+        is_alone(&table.usual) && written.get(to).is_some_and(|to| to.usual.pointer.is_none())
+    });
+    usual
+        && table.on.iter().all(|(arch, variants)| {
+            let conditional = variants
+                .conditional
+                .iter()
+                .map(|(_, condition, variant)| (Some(*condition), variant));
+            conditional.chain([(None, &variants.otherwise)]).all(|(condition, variant)| {
+                let Some(target) = variant.pointer.and_then(|to| written.get(to)?.on.get(arch))
+                else {
+                    return true;
+                };
+                is_alone(variant)
+                    && target.all().all(|it| it.pointer.is_none())
+                    && condition.is_none_or(|it| target.under(it).is_some())
+            })
+        })
+}
+
+fn joined<'a>(own: &Variant<'a>, target: &Variant<'a>, rules: &Rules) -> Variant<'a> {
+    let settings = followed_by(
+        own.settings.clone().into_owned(),
+        Some(target.settings.clone().into_owned()),
+        rules,
+    );
+    Variant {
+        settings: Cow::Owned(settings),
+        pointer: None,
+        run: [&own.run[..], &target.run].concat(),
+    }
+}
+
+/// The table with each pointer `join`ed with what it leads to, under the target's conditions too.
+fn follow<'a, 't>(
+    table: &Table<'a>,
+    plain: &impl Fn(&Name) -> Option<&'t Table<'a>>,
+    join: impl Fn(&Variant<'a>, &Variant<'a>) -> Variant<'a>,
+) -> Table<'a>
+where
+    'a: 't,
+{
+    let usual = table
+        .usual
+        .pointer
+        .and_then(plain)
+        .map_or_else(|| table.usual.clone(), |to| join(&table.usual, &to.usual));
+    let mut followed = Table { usual, ..Table::default() };
+    for (arch, own) in &table.on {
+        let target =
+            |variant: &Variant| variant.pointer.and_then(plain).and_then(|to| to.on.get(arch));
+        let mut variants = own.clone();
+        for (_, condition, variant) in &mut variants.conditional {
+            let Some(target) = target(variant) else { continue };
+            let same = target.under(condition);
+            followed.is_approximate |= same.is_none() && !target.conditional.is_empty();
+            *variant = join(variant, same.unwrap_or(&target.otherwise));
+        }
+        if let Some(target) = target(&own.otherwise) {
+            let after_own = own.conditional.last().map_or(0, |(rank, ..)| rank + 1);
+            let further = target
+                .conditional
+                .iter()
+                .filter(|(_, condition, _)| own.under(condition).is_none());
+            variants.conditional.extend(
+                further
+                    .zip(after_own..)
+                    .map(|((_, condition, it), rank)| (rank, *condition, join(&own.otherwise, it))),
+            );
+            variants.otherwise = join(&own.otherwise, &target.otherwise);
+        }
+        followed.on.insert(arch, variants);
+    }
+    followed
+}

@@ -1,0 +1,358 @@
+//! Writing `softenv.db`, clear of all that SoftEnv rejects or misreads.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    fmt::Write,
+};
+
+use super::{
+    ARCHITECTURES,
+    variants::{self, Table},
+    word,
+};
+use crate::{
+    formats::legacy::{MARK, Omission, Omissions},
+    model::{
+        Arch, Condition, Database, Entry, Name, Origin, Rules, Step, Value, VarName, Variant,
+        depth_first,
+    },
+};
+
+/// The lines of a block: a variable, or `pointer`, `command` or `source`, each with its token.
+type Lines = Vec<(String, String)>;
+
+/// A block's condition, after its rank.
+type Selector = Option<(usize, String)>;
+
+struct Writer<'a> {
+    rules: &'a Rules,
+    tables: &'a HashMap<&'a Name, Table<'a>>,
+    /// The keys that a pointer leads to, each with the architectures on which one does.
+    targets: HashMap<&'a Name, HashSet<&'a Arch>>,
+    /// The keys whose lines must keep their order. A pointer and its target must agree in that.
+    ordered: HashSet<&'a Name>,
+    omitted: Omissions,
+    text: String,
+}
+
+pub fn write(database: &Database) -> (String, Vec<Omission>) {
+    let (rules, tables) = (&database.rules, &variants::tables(database));
+    let architectures: Vec<_> = rules.architectures.iter().map(|arch| &**arch).collect();
+    let text = format!(
+        "{MARK}. Change the site, not this file.\n{ARCHITECTURES} {}\n",
+        architectures.join(" ")
+    );
+    let mut writer = Writer {
+        rules,
+        tables,
+        targets: HashMap::new(),
+        ordered: HashSet::new(),
+        omitted: Omissions::default(),
+        text,
+    };
+    writer.survey();
+    writer.settings();
+    for (name, entry) in database.entries.iter().filter(|(name, _)| !name.is_macro()) {
+        entry.key().inspect(|key| writer.omitted.of_relations(name, key));
+        let blocks = writer.blocks(Some(name), &tables[name]);
+        writer.entry(name, entry, &blocks);
+    }
+    // SoftEnv writes no database at all if a macro is empty.
+    let (macros, mut empty) = (database.macros().map(|(name, _)| name), HashSet::new());
+    for name in depth_first(macros, |name| database.entries[name].members(), |_| {})
+        .into_iter()
+        .filter(|name| name.is_macro())
+    {
+        let entry = &database.entries[name];
+        let members: String = entry
+            .members()
+            .iter()
+            .filter(|it| !empty.contains(it))
+            .map(|it| format!("  {}\n", spelled(it)))
+            .collect();
+        if members.is_empty() {
+            writer.omitted.add(name, "members", "SoftEnv has no empty macro");
+            empty.insert(name);
+        } else {
+            writer.entry(name, entry, &members);
+        }
+    }
+    (writer.text, writer.omitted.finish())
+}
+
+fn spelled(name: &Name) -> String {
+    format!("{}{name}", if name.is_macro() { "" } else { "+" })
+}
+
+fn variants<'t, 'a>(table: &'t Table<'a>) -> impl Iterator<Item = &'t Variant<'a>> {
+    table.on.values().flat_map(|on| on.all()).chain([&table.usual])
+}
+
+impl<'a> Writer<'a> {
+    fn survey(&mut self) {
+        let mut neighbours: HashMap<&Name, Vec<&Name>> = HashMap::new();
+        for (name, table) in self.tables {
+            for (arch, to) in table
+                .on
+                .iter()
+                .flat_map(|(arch, on)| on.all().filter_map(|it| Some((*arch, it.pointer?))))
+            {
+                self.targets.entry(to).or_default().insert(arch);
+                neighbours.entry(name).or_default().push(to);
+                neighbours.entry(to).or_default().push(name);
+            }
+        }
+        let needs_order = |variant: &Variant| {
+            let is_set_by_keys = |name: &VarName| !["HOME", "USER", "ARCH"].contains(&&**name);
+            !variant.run.is_empty()
+                || variant
+                    .settings
+                    .values()
+                    .any(|value| value.has_output() || value.references().any(is_set_by_keys))
+        };
+        let roots = self
+            .tables
+            .iter()
+            .filter(|(_, table)| variants(table).any(needs_order))
+            .map(|(name, _)| *name);
+        self.ordered =
+            depth_first(roots, |name| neighbours.get(name).into_iter().flatten().copied(), |_| {})
+                .into_iter()
+                .collect();
+    }
+
+    fn settings(&mut self) {
+        self.text += "\n(%accumulate) {\n  PATH { y : }\n  MANPATH { y : }\n";
+        for (name, by) in &self.rules.accumulate {
+            match &*by.to_string() {
+                "|" => self.omitted.of_site(
+                    "separators",
+                    format!("SoftEnv would split {name} at every character"),
+                ),
+                by @ (":" | ",") => _ = writeln!(self.text, "  {name} {{ y {by} }}"),
+                by => _ = writeln!(self.text, "  {name} {{ y \"'{by}'\" }}"),
+            }
+        }
+        self.text += "}\n";
+        if self.rules.keep_inherited {
+            self.omitted.of_site("keepInherited", "SoftEnv always replaces PATH and MANPATH");
+        }
+        let blocks = self.blocks(None, &variants::table(&self.rules.initialize, self.rules));
+        if !blocks.is_empty() {
+            self.text += &format!("\n(%initialize) {{\n{blocks}}}\n");
+        }
+    }
+
+    fn entry(&mut self, name: &Name, entry: &Entry, body: &str) {
+        let _ = writeln!(self.text, "\n({}) {{", spelled(name));
+        for (option, field, text) in [
+            ("desc", "description", &entry.description),
+            ("group", "group", entry.group.as_ref().unwrap_or(&String::new())),
+        ] {
+            let one_line = text.replace(char::is_control, " ");
+            if word::is_quotable(&one_line) {
+                let _ = writeln!(self.text, "  {{{option}: \"{one_line}\"}}");
+            }
+            if !text.is_empty() && !word::is_quotable(text) {
+                self.omitted.add(name, field, "SoftEnv would misread it");
+            }
+        }
+        let marks = [
+            ("hide", entry.hidden),
+            ("auto", entry.origin == Origin::Auto),
+            ("beta", entry.origin == Origin::Beta),
+            ("ordered", self.ordered.contains(name)),
+        ];
+        let marks = marks.into_iter().filter(|(_, is)| *is).map(|(mark, _)| format!(" {mark}"));
+        let flags: String =
+            entry.flags.iter().map(|flag| format!(" {flag}")).chain(marks).collect();
+        let arches: String = entry.architectures.iter().map(|arch| format!(" {arch}")).collect();
+        for (option, words) in
+            [("flags", flags), ("arches", arches)].iter().filter(|(_, words)| !words.is_empty())
+        {
+            let _ = writeln!(self.text, "  {{{option}:{words}}}");
+        }
+        self.text.extend([body, "}\n"]);
+    }
+
+    fn omit(&mut self, owner: Option<&Name>, field: &str, why: String) {
+        match owner {
+            Some(name) => self.omitted.add(name, field, why),
+            None => self.omitted.of_site("initialize", why),
+        }
+    }
+
+    fn token(&mut self, owner: Option<&Name>, name: &VarName, value: &Value) -> Option<String> {
+        let field = if name.is_search_path() { name.to_lowercase() } else { format!("env.{name}") };
+        if ["pointer", "command", "source", "SOFT_VAR_ORDER"]
+            .iter()
+            .any(|word| name.starts_with(word))
+        {
+            self.omit(owner, &field, format!("SoftEnv takes {name} for a word of its own"));
+            return None;
+        }
+        let is_list = self.rules.separator(name) == Some(':');
+        let parts =
+            if is_list && name.is_search_path() { value.split(':') } else { vec![value.clone()] };
+        let (kept, left): (Vec<_>, Vec<_>) =
+            parts.into_iter().partition(|it| word::encode(it, is_list).is_some());
+        left.iter()
+            .for_each(|it| self.omit(owner, &field, format!("SoftEnv would misread `{it}`")));
+        (!kept.is_empty()).then(|| word::encode(&Value::join(kept, ':'), is_list))?
+    }
+
+    /// Each variable comes after those that it refers to, and captured ones last.
+    fn lines(&mut self, owner: Option<&Name>, variant: &Variant) -> Lines {
+        let settings = &*variant.settings;
+        let mut roots: Vec<_> = settings.keys().collect();
+        roots.sort_by_key(|name| {
+            (settings[*name].has_output(), &***name != "PATH", !name.is_search_path())
+        });
+        let order = depth_first(
+            roots,
+            |name| settings[name].references().filter(|to| settings.contains_key(*to)),
+            |_| {},
+        );
+        let mut lines =
+            Vec::from_iter(variant.pointer.map(|to| ("pointer".to_owned(), spelled(to))));
+        lines.extend(order.into_iter().filter_map(|name| {
+            Some((name.to_string(), self.token(owner, name, &settings[name])?))
+        }));
+        for step in &variant.run {
+            let line = match step {
+                Step::Command { text, shell: None } if word::is_quotable(text) => {
+                    Some(("command", format!("\"{text}\"")))
+                }
+                Step::Command { .. } => None,
+                Step::Source(path) => word::encode(path, false).map(|token| ("source", token)),
+            };
+            match line {
+                Some((word, token)) => lines.push((word.into(), token)),
+                None => self.omit(owner, "run", format!("SoftEnv has no form for `{step}`")),
+            }
+        }
+        lines
+    }
+
+    /// Whether the key is written without a default, since SoftEnv would spread that where it must not go.
+    fn is_flat(&mut self, owner: Option<&'a Name>, table: &Table) -> bool {
+        let (usual, others) =
+            (self.lines(owner, &table.usual), || variants(table).filter(|it| **it != table.usual));
+        let lacks_one = others().any(|variant| {
+            let lines = self.lines(owner, variant);
+            usual.iter().any(|(name, _)| lines.iter().all(|(own, _)| own != name))
+        });
+        let Some(name) = owner else {
+            // `%initialize` has no `!`, and its default comes before ARCH is set.
+            return lacks_one
+                || table
+                    .usual
+                    .settings
+                    .values()
+                    .flat_map(Value::references)
+                    .any(|name| &**name == "ARCH");
+        };
+        let run = &table.usual.run;
+        (lacks_one && self.ordered.contains(name))
+            || others().any(|it| {
+                !it.run.starts_with(run) || (it.pointer != table.usual.pointer && !usual.is_empty())
+            })
+            || (!run.is_empty() && self.targets.contains_key(name))
+    }
+
+    /// Whether a block for `arch` is needed although it would say what the default says.
+    fn is_needed(&mut self, name: &Name, table: &Table<'a>, arch: &Arch) -> bool {
+        let differs = |this: &mut Self, to: &'a Name| {
+            let target = &this.tables[to];
+            target.on[arch].all().any(|it| *it != target.usual) || this.is_flat(Some(to), target)
+        };
+        self.targets.get(name).is_some_and(|on| on.contains(arch))
+            || table.usual.pointer.is_some_and(|to| differs(self, to))
+    }
+
+    fn blocks(&mut self, owner: Option<&'a Name>, table: &Table<'a>) -> String {
+        if table.is_approximate {
+            self.omit(
+                owner,
+                "when",
+                "SoftEnv cannot combine its conditions with those of the key that it points to"
+                    .into(),
+            );
+        }
+        let is_flat = self.is_flat(owner, table);
+        let default = if is_flat { Lines::new() } else { self.lines(owner, &table.usual) };
+        let inherited_steps = default.iter().filter(|(word, _)| is_step(word)).count();
+        // Blocks say all that a variant sets, since a pointer copies nothing of its target's default.
+        let over_default = |mut lines: Lines| {
+            let dropped: Lines = default
+                .iter()
+                .filter(|(name, _)| !is_step(name) && lines.iter().all(|(own, _)| own != name))
+                .map(|(name, _)| (name.clone(), "!".into()))
+                .collect();
+            let first_step =
+                lines.iter().position(|(word, _)| is_step(word)).unwrap_or(lines.len());
+            lines.splice(first_step..(first_step + inherited_steps).min(lines.len()), dropped);
+            lines
+        };
+        let mut blocks: BTreeMap<(Selector, Lines), Vec<&str>> = BTreeMap::new();
+        for (arch, on) in &table.on {
+            let lines = self.lines(owner, &on.otherwise);
+            let is_needed =
+                !lines.is_empty() && owner.is_some_and(|name| self.is_needed(name, table, arch));
+            for (rank, condition, variant) in &on.conditional {
+                let own = self.lines(owner, variant);
+                match selector(condition).filter(|_| !own.is_empty() || lines.is_empty()) {
+                    Some(text) => blocks
+                        .entry((Some((*rank, text)), over_default(own)))
+                        .or_default()
+                        .push(arch),
+                    None => self.omit(
+                        owner,
+                        "when",
+                        format!("SoftEnv has no form for the section `if: {condition}`"),
+                    ),
+                }
+            }
+            if lines != default || is_needed {
+                blocks.entry((None, over_default(lines))).or_default().push(arch);
+            }
+        }
+        blocks.retain(|(_, lines), _| !lines.is_empty());
+        let is_general = table.usual.pointer.is_none()
+            && owner.is_some_and(|name| !self.targets.contains_key(name))
+            && blocks
+                .iter()
+                .all(|((condition, _), on)| condition.is_some() && on.len() == table.on.len());
+        let mut text = if default.is_empty() { String::new() } else { block("", &default) };
+        for ((condition, lines), on) in &blocks {
+            // A selector of `%initialize` names one architecture.
+            for on in on.chunks(if owner.is_some() { on.len() } else { 1 }) {
+                let names = if is_general { String::new() } else { on.join("|") };
+                text += &block(
+                    condition
+                        .as_ref()
+                        .map_or(names.clone(), |(_, it)| format!("{names} ({it})"))
+                        .trim(),
+                    lines,
+                );
+            }
+        }
+        text
+    }
+}
+
+fn is_step(word: &str) -> bool {
+    word == "command" || word == "source"
+}
+
+fn selector(Condition { variable, equal, value }: &Condition) -> Option<String> {
+    let word = word::encode(value, false).filter(|word| !word.contains(['"', ':', '=']));
+    let word =
+        word.or(value.literal().filter(|text| ["", "0"].contains(text)).map(str::to_owned))?;
+    Some(format!("{variable}{}{word}", if *equal { "=" } else { "!=" }))
+}
+
+fn block(selector: &str, lines: &Lines) -> String {
+    let lines: String = lines.iter().map(|(name, token)| format!("    {name} {token}\n")).collect();
+    format!("  [{selector}] {{\n{lines}  }}\n")
+}

@@ -1,0 +1,62 @@
+//! What a key has the user's shell do once the variables are set, and the shells that there are.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Invalid, Value};
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "lowercase")]
+pub enum Step {
+    Command {
+        text: String,
+        /// None for sh and csh, as in SoftEnv.
+        shell: Option<Shell>,
+    },
+    /// A file's path, less the `.sh`, `.csh` or `.fish` at its end.
+    Source(Value),
+}
+
+impl fmt::Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Command { text, shell: None } => write!(f, "command {text}"),
+            Self::Command { text, shell: Some(shell) } => write!(f, "{shell} command {text}"),
+            Self::Source(path) => write!(f, "source {path}"),
+        }
+    }
+}
+
+/// A family of shells.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Shell {
+    Sh,
+    Csh,
+    Fish,
+}
+
+impl fmt::Display for Shell {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Sh => "sh",
+            Self::Csh => "csh",
+            Self::Fish => "fish",
+        })
+    }
+}
+
+impl std::str::FromStr for Shell {
+    type Err = Invalid;
+
+    fn from_str(text: &str) -> Result<Self, Invalid> {
+        match text {
+            "sh" | "dash" | "bash" | "ksh" | "zsh" => Ok(Self::Sh),
+            "csh" | "tcsh" => Ok(Self::Csh),
+            "fish" => Ok(Self::Fish),
+            _ => Err(Invalid::new(text, "shell", "use sh, csh or fish")),
+        }
+    }
+}
+
+stored_as_text!(Shell);

@@ -1,0 +1,213 @@
+//! The real Lmod and Environment Modules load what softprov writes, and give what `env` gives.
+
+use std::path::{Path, PathBuf};
+
+use crate::{
+    harness::{Ran, Scratch, samples},
+    shells::{SHELLS, Variables},
+    softenv_corpus::imported,
+};
+
+/// Where `testenv/test` unpacks Debian's two packages, which cannot both be installed.
+const PEERS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../target/peers");
+const INHERITED: [(&str, &str); 3] = [("PATH", "/own/bin"), ("HOME", "/home/u"), ("MODE", "debug")];
+
+struct Tool<'a> {
+    site: &'a Scratch,
+    program: PathBuf,
+    tree: PathBuf,
+}
+
+fn tools<'a>(site: &'a Scratch, tree: &str) -> [Tool<'a>; 2] {
+    let libraries = std::fs::read_dir(format!("{PEERS}/usr/lib"))
+        .expect("testenv/test unpacks the module tools");
+    let modules = libraries
+        .map(|it| it.unwrap().path().join("modulecmd.tcl"))
+        .find(|it| it.exists())
+        .unwrap();
+    let lmod = Path::new(PEERS).join("usr/share/lmod/lmod/libexec/lmod");
+    [lmod, modules].map(|program| Tool { site, program, tree: site.path(tree) })
+}
+
+impl Tool<'_> {
+    fn run(&self, commands: &str) -> Ran {
+        let script = format!("module() {{ eval \"$(\"$0\" bash \"$@\")\"; }}\n{commands}");
+        let mut bash = self.site.program("/bin/bash");
+        bash.args(["-c", &script]).arg(&self.program).envs(INHERITED).env("MODULEPATH", &self.tree);
+        Ran::of(bash.env("LMOD_IGNORE_CACHE", "1").env("LMOD_PAGER", "none"))
+    }
+
+    /// The variables that differ after each of the commands, but for the tool's own.
+    fn changes<const N: usize>(&self, commands: [&str; N]) -> [Variables; N] {
+        let show = "/usr/bin/env -0; printf '\\001'\n";
+        let ran =
+            self.run(&format!("{show}{}", commands.map(|it| format!("{it}\n{show}")).concat()));
+        assert!(
+            !ran.stderr.to_lowercase().contains("error"),
+            "{commands:?} {:?}: {}",
+            self.program,
+            ran.stderr
+        );
+        let mut all = ran.stdout.split('\u{1}').map(|dump| {
+            let pairs = dump.split_terminator('\0').filter_map(|pair| pair.split_once('='));
+            let is_own = |name: &str| {
+                ["_", "LMOD", "MODULE", "LOADEDMODULES"].iter().any(|it| name.starts_with(it))
+            };
+            pairs
+                .filter(|(name, _)| !is_own(name))
+                .map(|(name, value)| (name.to_owned(), value.to_owned()))
+                .collect::<Variables>()
+        });
+        let before = all.next().unwrap();
+        commands.map(|_| {
+            all.next()
+                .unwrap()
+                .into_iter()
+                .filter(|(name, it)| !it.is_empty() && before.get(name) != Some(it))
+                .collect()
+        })
+    }
+
+    #[track_caller]
+    fn gives(&self, module: &str, expected: &Variables) {
+        let [loaded, unloaded] =
+            self.changes([&format!("module load {module}"), &format!("module unload {module}")]);
+        assert_eq!(tidied(&loaded), tidied(expected), "{module} in {:?}", self.program);
+        assert_eq!(unloaded, Variables::new(), "{module} in {:?}", self.program);
+    }
+}
+
+/// Lmod takes `/bin/` for `/bin`.
+fn tidied(variables: &Variables) -> Vec<(&String, Vec<&str>)> {
+    let mut met = std::collections::HashSet::new();
+    let mut elements = |name, list| {
+        str::split(list, ':')
+            .map(|it| it.trim_end_matches('/'))
+            .filter(|it| met.insert((name, *it)))
+            .collect()
+    };
+    variables.iter().map(|(name, list)| (name, elements(name, list))).collect()
+}
+
+/// What `env` gives, with the inherited PATH behind it.
+fn from_env(site: &Scratch, arguments: &str) -> Variables {
+    let before = SHELLS[1].variables(site, "", &INHERITED);
+    let mut variables = SHELLS[1].after_env(site, arguments, &INHERITED);
+    variables.retain(|name, value| !value.is_empty() && before.get(name) != Some(value));
+    variables.entry("PATH".into()).and_modify(|path| *path += ":/own/bin");
+    variables
+}
+
+const SITE: &str = r#"targets: [modulefiles]
+accumulate: [LIBS, FLAGS]
+separators: { FLAGS: ";" }
+allowCommands: true
+initialize: { capture: { BITS: echo 64 } }
+keys:
+  gcc-13: { description: "GCC [13] costs $5", path: [/gcc13, /shared], env: { CC: gcc13, ROOT: $HOME/gcc, LIBS: $ROOT/lib$BITS:$UNSET }, family: c++ }
+  gcc-14: { path: [/gcc14], env: { CC: gcc14, FLAGS: -a;-b }, family: c++ }
+  gcc: { pointer: gcc-13 }
+  mpi: { path: [/mpi, /shared], env: { CC: mpicc, MPI: $ROOT/mpi }, requires: [gcc] }
+  ed: { path: [/ed/$ARCH], when: [{ if: MODE = debug, path: [/ed/debug, $$] }], conflicts: [vi] }
+  ed-1: { path: [/ed1], deprecated: use ed }
+  vi: { path: [/vi], hidden: true, arch: { irix-6: { inherit: false } } }
+  plugin: { path: [$ROOT/plugin] }
+  c++-tools-2: { path: [/tools] }
+macros:
+  all: { members: [ed, gcc, mpi, tool] }
+  cross: { members: [plugin, gcc] }
+  eds: { members: [ed-1, ed] }
+  vi: { members: [tool, vi] }
+"#;
+
+#[test]
+fn loading_gives_what_env_gives_and_unloading_takes_it_away() {
+    let site = Scratch::site_with(SITE);
+    site.ok("rollout --deny-warnings");
+    let names = "gcc=gcc gcc-14=gcc/14 mpi=mpi ed=ed vi=vi c++-tools-2=cxx-tools/2 @all=all @cross=cross @eds=eds @vi=vi-macro @default=StdEnv";
+    for (name, module) in names.split(' ').filter_map(|pair| pair.split_once('=')) {
+        let expected = from_env(&site, &format!("--arch sun4 {name}"));
+        tools(&site, "late/current/modulefiles")
+            .iter()
+            .for_each(|tool| tool.gives(module, &expected));
+    }
+    for tool in tools(&site, "late/current/modulefiles") {
+        tool.run("module -t avail")
+            .says("gcc/13")
+            .says("vi-macro")
+            .never_says("vi\n")
+            .never_says("initialize");
+        tool.run("module whatis gcc").says("GCC [13] costs $5");
+        tool.run("module load ed/1").says("`ed-1` is deprecated: use ed");
+        tool.run("module load all; module -t list").says("gcc/13").says("mpi");
+        tool.run("module load ed; module load vi; echo $PATH").never_says("/vi:");
+        tool.run("module load vi; module load ed; echo $PATH").never_says("/ed/debug");
+        tool.run("module load gcc/13; module load gcc/14; echo $PATH").says("/gcc14:/own/bin\n");
+    }
+}
+
+#[test]
+fn modulefiles_go_to_beta_first() {
+    let site = Scratch::site_with("targets: [modulefiles]\n");
+    site.ok("rollout");
+    site.set_tool(2);
+    site.write("keys/new.yaml", "keys: { tool-3: { path: [/tool-3/bin] } }");
+    site.run("diff").exits(1).never_says("modulefiles/");
+    site.ok("apply");
+    for (host, version) in [("early", 2), ("late", 1)] {
+        for tool in tools(&site, &format!("{host}/current/modulefiles")) {
+            tool.run("module load tool; echo $PATH").says(&format!("/tool-{version}/bin:"));
+        }
+    }
+    site.ok("build --out built");
+    std::fs::remove_file(site.path("keys/new.yaml")).unwrap();
+    site.ok("build --out built");
+    assert!(site.path("built/sun4/modulefiles/tool").is_file());
+}
+
+#[test]
+fn tcls_special_characters_stay_text() {
+    let values = samples(
+        r#"([a-c é\[\]{}"'$\\;#!`*~()<>&|%\t\n-]|\[exec touch ran\]|\$env\(HOME\)){1,8}"#,
+        150,
+    );
+    let variables: Variables =
+        values.into_iter().enumerate().map(|(n, value)| (format!("V{n}"), value)).collect();
+    let typed: Variables =
+        variables.iter().map(|(name, it)| (name.clone(), it.replace('$', "\\$"))).collect();
+    let lists: Vec<_> = typed.keys().step_by(2).collect();
+    let site = Scratch::site_with(&format!("targets: [modulefiles]\naccumulate: {lists:?}\n"));
+    let odd = serde_json::json!({ "env": typed, "description": "]===]) os.execute('touch ran') --", "deprecated": "]===] $x" });
+    site.write("keys/odd.json", serde_json::json!({ "keys": { "odd": odd } }).to_string());
+    let warnings = site.ok("build --out built").stderr;
+    let mut expected = variables;
+    expected.retain(|name, _| !warnings.contains(&format!("`env.{name}`")));
+    assert!(expected.len() > 70);
+    for tool in tools(&site, "built/sun4/modulefiles") {
+        let [loaded] = tool.changes(["module load odd"]);
+        expected
+            .iter()
+            .for_each(|(name, it)| assert_eq!(loaded.get(name), Some(it), "{:?}", tool.program));
+    }
+    assert!(!site.path("ran").exists());
+}
+
+#[test]
+fn lmod_loads_the_keys_of_a_real_softenv_site() {
+    let Some((site, _)) = imported("mcs") else { return };
+    site.ok("build --target modulefiles --out built");
+    let [lmod, _] = tools(&site, "built/linux-rh73/modulefiles");
+    let listed = site.json("software --all --arch linux-rh73");
+    let available: Vec<_> =
+        listed.as_array().unwrap().iter().filter(|it| it["available"] == true).collect();
+    assert!(available.len() > 50);
+    for name in available.iter().map(|it| it["name"].as_str().unwrap()) {
+        let is_version = |at: &usize| name[at + 1..].starts_with(|c: char| c.is_ascii_digit());
+        let module = match name.match_indices('-').map(|(at, _)| at).find(is_version) {
+            Some(at) => format!("{}/{}", &name[..at], &name[at + 1..]),
+            None if name == "@default" => "StdEnv".into(),
+            None => name.trim_start_matches('@').into(),
+        };
+        lmod.gives(&module, &from_env(&site, &format!("--arch linux-rh73 {name}")));
+    }
+}
