@@ -114,7 +114,7 @@ keys:
   plugin: { path: [$ROOT/plugin] }
   c++-tools-2: { path: [/tools] }
 macros:
-  all: { members: [ed, gcc, mpi, tool] }
+  all: { members: [ed, mpi, gcc, tool] }
   cross: { members: [plugin, gcc] }
   eds: { members: [ed-1, ed] }
   vi: { members: [tool, vi] }
