@@ -55,7 +55,7 @@ fn is_absent(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::NotFound
 }
 
-fn parent(path: &Path) -> &Path {
+pub fn parent(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
@@ -224,6 +224,49 @@ pub fn list(folder: &Path) -> Result<Vec<String>> {
     };
     names.sort();
     Ok(names)
+}
+
+/// Something beneath a folder.
+pub struct Found {
+    /// The way to it from there.
+    pub path: String,
+    pub metadata: fs::Metadata,
+    /// Where it leads, if it is a link.
+    pub link: Option<String>,
+}
+
+/// All beneath a folder, sorted. No link in it is followed.
+pub fn walk(top: &Path) -> Result<Vec<Found>> {
+    const MOST: usize = 1_000_000;
+    let (mut all, mut pending) = (Vec::new(), vec![String::new()]);
+    while let Some(folder) = pending.pop() {
+        let failure = || format!("cannot list {}", top.join(&folder).display());
+        let text = |name: std::ffi::OsString| {
+            name.into_string()
+                .map_err(|name| anyhow::anyhow!("{name:?} is not UTF-8"))
+                .with_context(failure)
+        };
+        for entry in fs::read_dir(top.join(&folder)).with_context(failure)? {
+            let entry = entry.with_context(failure)?;
+            let (path, metadata) = (
+                folder.clone() + &text(entry.file_name())?,
+                entry.metadata().with_context(failure)?,
+            );
+            let link = metadata
+                .is_symlink()
+                .then(|| text(fs::read_link(entry.path())?.into()))
+                .transpose()?;
+            pending.extend(metadata.is_dir().then(|| format!("{path}/")));
+            all.push(Found { path, metadata, link });
+            anyhow::ensure!(
+                all.len() <= MOST,
+                "{} has more than the limit of {MOST} files",
+                top.display()
+            );
+        }
+    }
+    all.sort_by(|a, b| a.path.cmp(&b.path));
+    Ok(all)
 }
 
 /// Removes what killed writers left in a folder. The caller holds its lock.

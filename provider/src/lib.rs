@@ -22,6 +22,7 @@ mod rollout;
 
 mod release;
 
+mod catalog;
 mod site;
 
 mod formats;
@@ -30,6 +31,7 @@ mod environment;
 
 mod diagnostic;
 mod disk;
+mod limited;
 mod model;
 mod parallel;
 

@@ -3,7 +3,9 @@
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::{Architecture, Check, Entries, Host, Initialize, Key, Macro, Stage, Text, Use};
+use crate::{
+    Architecture, Check, Entries, Host, Initialize, Key, Macro, Product, Stage, Text, Use,
+};
 
 /// A file of a softprov site: `softprov.yaml`, or one that it includes.
 #[derive(Debug, Default, Deserialize, JsonSchema)]
@@ -35,7 +37,8 @@ pub struct Document {
     pub separators: Entries<Text>,
     /// Whether the login's own PATH and MANPATH stay, behind those of the keys. Default: false.
     pub keep_inherited: Option<bool>,
-    /// Whether keys may have `run` and `capture`. Default: false. Only in `softprov.yaml`.
+    /// Whether keys may have `run` and `capture`, and products `scripts`. Default: false. Only in
+    /// `softprov.yaml`.
     pub allow_commands: Option<bool>,
     /// What every login starts from, before its keys.
     pub initialize: Option<Initialize>,
@@ -44,7 +47,7 @@ pub struct Document {
     /// The old tools' login script, for users whose stage has no release yet: an absolute path, to
     /// which `.sh` or `.csh` is added.
     pub legacy_hook: Option<Text>,
-    /// The legacy files to write: `sw` (the default), `software-env`, `softenv`, `modulefiles`.
+    /// The legacy files to write: `sw` (the default), `software-env`, `softenv`, `modulefiles`, `udb`.
     pub targets: Option<Vec<Text>>,
     /// The hosts, by name. `web[01:20]` stands for twenty.
     pub hosts: Entries<Host>,
@@ -60,6 +63,8 @@ pub struct Document {
     pub keys: Entries<Key>,
     /// The macros, by name without the `@`. `default` serves users whose file is empty or unusable.
     pub macros: Entries<Macro>,
+    /// The products, by name: letters, digits and `- + _`.
+    pub products: Entries<Product>,
 }
 
 /// `host.yaml` in a host's ROOT: what the host's own administrator allows.
@@ -71,4 +76,14 @@ pub struct HostConfiguration {
     pub allow_checks: Option<bool>,
     /// Whom they run as when the installer is root. Default: `nobody`.
     pub check_user: Option<Text>,
+    /// The folders beneath which products may be delivered.
+    pub destinations: Option<Vec<Text>>,
+    /// Folders on shared storage, to which another host delivers.
+    pub shared: Option<Vec<Text>>,
+    /// Whether this host gets the products of every stage, for those that share its storage.
+    pub every_stage: Option<bool>,
+    /// Whether files may have set-id modes.
+    pub allow_set_id: Option<bool>,
+    /// Whether the control scripts of products run here, as the installer's user.
+    pub allow_scripts: Option<bool>,
 }

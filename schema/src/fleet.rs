@@ -37,6 +37,8 @@ pub struct Host {
     pub groups: Option<Vec<Text>>,
     /// The directory that releases are pushed into, which is its ROOT. `{host}` is its name.
     pub dir: Option<Text>,
+    /// For `dir`: the folder that stands for the host's `/`, beneath which its products go.
+    pub files: Option<Text>,
     /// The SSH destination that releases are pushed to, such as `deploy@{host}`.
     pub ssh: Option<Text>,
     /// For `ssh`: the host's ROOT. Default: `/var/lib/softprov`.

@@ -7,6 +7,7 @@ mod document;
 mod fleet;
 mod keys;
 mod module;
+mod product;
 mod text;
 
 #[doc(hidden)]
@@ -15,6 +16,7 @@ pub use {
     fleet::{Architecture, Check, Gate, Host, Match, Stage},
     keys::{Initialize, Key, Macro, Section, Step, When},
     module::{Argument, Input, Module, Use},
+    product::{Entry, Fileset, Product},
     text::{Entries, Text},
 };
 

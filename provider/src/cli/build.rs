@@ -6,7 +6,13 @@ use anyhow::Result;
 use serde_json::json;
 
 use super::Context;
-use crate::{diagnostic::listed, model::Target, release, site::Site, workflow::preview};
+use crate::{
+    diagnostic::listed,
+    model::Target,
+    release,
+    site::Site,
+    workflow::{contents, preview},
+};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -27,7 +33,7 @@ impl Arguments {
             } else {
                 self.targets.into_iter().collect()
             };
-            Ok(release::compile(&site, &targets, findings))
+            Ok(release::compile(&site, contents::gather(&site, &context.dir), &targets, findings))
         })?;
         preview::write_release(&release, &self.out)?;
         context.format.show(

@@ -24,7 +24,7 @@ pub struct Init {
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// software-env.db, sw.db, beta.db, auto.db, softenv.db or sw.database; the format is told by content
+    /// software-env.db, sw.db, beta.db, auto.db, softenv.db, sw.database, a UDB or a PSF; the format is told by content
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
     /// The folder of the site, new or existing
@@ -69,7 +69,7 @@ impl Arguments {
         context.format.show(&imported, || {
             let commands: Vec<_> = imported.commands.iter().map(|it| printable(it)).collect();
             let commands = (!commands.is_empty())
-                .then(|| format!("with `allowCommands`, logins will run:\n{}", lines(&commands)));
+                .then(|| format!("with `allowCommands`, these will run:\n{}", lines(&commands)));
             format!(
                 "imported {}:\n{}{}",
                 imported.contents,

@@ -13,6 +13,8 @@ mod reference;
 mod session;
 mod status;
 mod steps;
+mod sw;
+mod udb;
 mod validate;
 
 use std::{
@@ -28,7 +30,11 @@ use crate::{
     diagnostic::Findings,
     release::{self, Release},
     site::Site,
-    workflow::Checkout,
+    workflow::{
+        Checkout,
+        administer::{self, REMOTE, Tool},
+        contents,
+    },
 };
 use output::Format;
 
@@ -42,7 +48,15 @@ struct Cli {
     #[command(flatten)]
     context: Context,
     #[command(subcommand)]
-    command: Command,
+    command: Any,
+}
+
+#[derive(Subcommand)]
+enum Any {
+    #[command(flatten)]
+    Own(Command),
+    #[command(flatten)]
+    Xdsa(sw::Command),
 }
 
 /// The options that every command takes.
@@ -124,6 +138,8 @@ enum Command {
     MakeSwDb,
     /// Write ~/.software-cache.sh and .csh from a user's file
     MakeSwCache(legacy_tools::MakeCache),
+    /// Print what CDE's udbToAny prints
+    Udb(udb::Arguments),
 }
 
 impl Command {
@@ -159,6 +175,7 @@ impl Command {
             Self::MakeAutoDb(tree) => tree.make_auto_db(context),
             Self::MakeSwDb => legacy_tools::make_sw_db(context),
             Self::MakeSwCache(arguments) => arguments.run(context),
+            Self::Udb(arguments) => arguments.run(context),
         }
     }
 }
@@ -177,7 +194,8 @@ impl Context {
 
     fn compile(&self, findings: &mut Findings) -> Result<(Site, Release)> {
         let site = Site::load(&self.dir, findings)?;
-        let release = release::compile(&site, &site.targets, findings);
+        let release =
+            release::compile(&site, contents::gather(&site, &self.dir), &site.targets, findings);
         Ok((site, release))
     }
 
@@ -192,25 +210,45 @@ impl Context {
     }
 }
 
-fn run(mut arguments: Vec<OsString>) -> Result<bool> {
+fn run(mut arguments: Vec<OsString>) -> Result<u8> {
     let called = arguments.first().and_then(|path| Path::new(path).file_name()?.to_str());
-    if let Some(tool) = legacy_tools::NAMES.into_iter().find(|name| Some(*name) == called) {
+    if let Some(tool) =
+        legacy_tools::NAMES.into_iter().chain(Tool::NAMES).find(|name| Some(*name) == called)
+    {
         arguments.splice(..1, ["softprov".into(), tool.into()]);
     }
-    if arguments.get(1).is_some_and(|command| command == "session") {
-        return session::run(&arguments[2..]);
+    match arguments.get(1).and_then(|it| it.to_str()) {
+        Some("session") => return session::run(&arguments[2..]).map(|yes| u8::from(!yes)),
+        Some(REMOTE) => {
+            let decoded = arguments
+                .drain(1..)
+                .skip(1)
+                .map(|it| administer::decode(&it.to_string_lossy()))
+                .collect::<Result<Vec<_>>>()?;
+            arguments.extend(decoded.into_iter().map(OsString::from));
+        }
+        _ => {}
     }
-    let Cli { context, command } = Cli::parse_from(arguments);
-    command.run(&context)
+    let Cli { context, command } = match Cli::try_parse_from(&arguments) {
+        // To the XDSA commands, 2 means that some targets succeeded.
+        Err(error)
+            if error.use_stderr()
+                && arguments.get(1).is_some_and(|it| Tool::NAMES.iter().any(|name| it == name)) =>
+        {
+            return Ok(error.print().map_or(1, |()| 1));
+        }
+        parsed => parsed.unwrap_or_else(|error| error.exit()),
+    };
+    match command {
+        Any::Own(command) => command.run(&context).map(|yes| u8::from(!yes)),
+        Any::Xdsa(command) => Ok(command.run(context.format)),
+    }
 }
 
 /// Runs the `softprov` command with the arguments of this process.
 pub fn main() -> ExitCode {
-    match run(std::env::args_os().collect()) {
-        Ok(yes) => ExitCode::from(u8::from(!yes)),
-        Err(error) => {
-            output::show_error(&error);
-            ExitCode::from(if error.is::<crate::rollout::No>() { 1 } else { 2 })
-        }
-    }
+    ExitCode::from(run(std::env::args_os().collect()).unwrap_or_else(|error| {
+        output::show_error(&error);
+        if error.is::<crate::rollout::No>() { 1 } else { 2 }
+    }))
 }

@@ -4,11 +4,16 @@ use anyhow::Result;
 use serde_json::json;
 
 use super::{Context, Format, output};
-use crate::diagnostic::{Finding, Findings, Severity, counted};
+use crate::{
+    diagnostic::{Finding, Findings, Severity, counted},
+    release,
+    site::Site,
+};
 
 pub fn run(context: &Context) -> Result<bool> {
     let mut findings = Findings::denying_warnings(context.deny_warnings);
-    let checked = context.compile(&mut findings).and_then(|(site, _)| {
+    let checked = Site::load(&context.dir, &mut findings).and_then(|site| {
+        release::compile(&site, Default::default(), &site.targets, &mut findings);
         site.lint(&mut findings);
         Ok(findings.refuse_errors().map(|()| site)?)
     });

@@ -86,6 +86,11 @@ impl Findings {
         self.all.extend(more.all);
     }
 
+    pub fn without(mut self, is_unwanted: impl Fn(&Finding) -> bool) -> Self {
+        self.all.retain(|it| !is_unwanted(it));
+        self
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &Finding> {
         self.all.iter()
     }

@@ -69,6 +69,7 @@ pub fn of_entry(before: Option<&Entry>, after: Option<&Entry>, has_effect: bool)
             ("requires", words(&key.requires)),
             ("conflicts", words(&key.conflicts)),
             ("family", words(&key.family)),
+            ("product", words(&key.product)),
             ("when", key.when.iter().map(when).collect::<Vec<_>>().join("; else ")),
         ])
     };
@@ -180,8 +181,10 @@ pub fn of_files(before: &Manifest, after: &Manifest, unexplained: bool) -> Vec<R
     // A tree of modulefiles counts as one file.
     let whole = |manifest: &Manifest| {
         let mut files: BTreeMap<String, Vec<_>> = BTreeMap::new();
-        for (path, blob) in &manifest.files {
-            let path = path.to_string();
+        for (path, blob) in manifest.files.iter().map(|(path, blob)| (path.to_string(), blob)) {
+            if path.ends_with(Manifest::PRODUCTS) {
+                continue;
+            }
             files
                 .entry(path.splitn(3, '/').take(2).collect::<Vec<_>>().join("/"))
                 .or_default()
@@ -236,6 +239,7 @@ pub fn of_fleet(before: &Side, after: &Side) -> Vec<Resource> {
                     ("arch", words(&host.arch)),
                     reach,
                     ("binary", words(&host.binary)),
+                    ("files", words(&host.files)),
                     ("publicKey", words(&host.keys)),
                 ]),
             )

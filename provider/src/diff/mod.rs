@@ -3,6 +3,7 @@
 mod commands;
 mod effects;
 mod fields;
+mod products;
 mod risks;
 mod users;
 mod variables;
@@ -13,7 +14,10 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::{
-    model::{Arch, Database, Entry, Fleet, Manifest, Name, PublicKey, Span, Stage},
+    model::{
+        Arch, Database, Entry, Fleet, Manifest, Name, PublicKey, Span, Stage, product::Deliveries,
+    },
+    release::Release,
     site::Site,
 };
 pub use commands::{CommandChange, Listing, Programs};
@@ -26,6 +30,7 @@ pub use variables::{Edit, VariableChange};
 pub struct Side<'a> {
     pub database: &'a Database,
     pub manifest: &'a Manifest,
+    pub products: &'a Deliveries,
     pub fleet: &'a Fleet,
     pub stages: &'a [Stage],
     pub signers: &'a [PublicKey],
@@ -33,11 +38,12 @@ pub struct Side<'a> {
 }
 
 impl<'a> Side<'a> {
-    pub fn of(site: &'a Site, manifest: &'a Manifest) -> Self {
+    pub fn of(site: &'a Site, release: &'a Release) -> Self {
         let Site { database, fleet, stages, access, head_lifetime, .. } = site;
         Self {
             database,
-            manifest,
+            manifest: &release.manifest,
+            products: &release.contents.deliveries,
             fleet,
             stages,
             signers: &access.signers,
@@ -156,6 +162,7 @@ pub fn compare(before: &Side, after: &Side) -> Diff {
         resources.push(Resource { kind, name: name.to_string(), change, fields, effects });
     }
     resources.sort_by_key(|resource| resource.kind == "macro");
+    resources.extend(products::compare(before.products, after.products));
     resources.extend(fields::of_files(before.manifest, after.manifest, resources.is_empty()));
     resources.extend(fields::of_fleet(before, after));
     Diff { resources, reached }

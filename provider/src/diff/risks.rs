@@ -44,6 +44,7 @@ pub fn risks(before: &Side, after: &Side, diff: &Diff, groups: &[Group]) -> Vec<
     risks.extend(new.map(|(key, command)| {
         format!("{} has logins run: {command}", key.map_or("initialize", |key| key))
     }));
+    risks.extend(super::products::risks(before.products, after.products));
     if !before.fleet.hosts.is_empty() {
         risks.extend(rollout::weakenings(
             (before.stages, before.fleet),

@@ -33,6 +33,10 @@ pub struct Selector<'a> {
     last_wins: bool,
     /// For each variable, the key that replaced it last.
     setters: HashMap<VarName, Name>,
+    /// Where the contributions of the key or line at hand start.
+    start: usize,
+    /// For each variable, up to which contribution the references to it are bound.
+    bound: HashMap<VarName, usize>,
     output: Option<&'a dyn Fn(Capture) -> Value>,
     /// The lists of `initialize`.
     scaffold: Settings,
@@ -59,6 +63,8 @@ impl<'a> Selector<'a> {
             families,
             last_wins: false,
             setters: HashMap::new(),
+            start: 0,
+            bound: HashMap::new(),
             output: None,
             scaffold: Settings::new(),
         }
@@ -155,6 +161,9 @@ impl<'a> Selector<'a> {
     }
 
     fn contribute(&mut self, variable: &VarName, value: &Value, key: Option<&Name>, rank: Rank) {
+        if rank == Rank::Replacing {
+            self.bind(variable);
+        }
         self.selection.captures |= value.has_output();
         let value = match self.output.filter(|_| value.has_output()) {
             Some(output) => value.substitute(|part| match part {
@@ -169,6 +178,21 @@ impl<'a> Selector<'a> {
             key: key.cloned(),
             rank,
         });
+    }
+
+    /// Before a variable is replaced: what has referred to it so far keeps the value that it has read.
+    fn bind(&mut self, variable: &VarName) {
+        /// Values that are bound to each other in turn would else double with each line.
+        const LONGEST: usize = 4096;
+        let from = self.bound.insert(variable.clone(), self.start).unwrap_or(0);
+        let earlier = &mut self.selection.contributions[from..self.start];
+        let given: Vec<_> = earlier.iter().filter(|it| it.variable == *variable).collect();
+        let now =
+            (!given.is_empty()).then(|| combine(self.database.rules(), variable, &given).joined());
+        let Some(now) = now.filter(|it| it.to_string().len() <= LONGEST) else { return };
+        for it in earlier.iter_mut().filter(|it| it.variable != *variable) {
+            it.value = it.value.given(|to| (to == variable).then(|| now.clone()));
+        }
     }
 
     fn capture(&self, command: &str) -> Capture {
@@ -191,6 +215,7 @@ impl<'a> Selector<'a> {
 
     /// An assignment of SoftEnv's, whose references read what the lines before it have set.
     fn assign_now(&mut self, variable: &VarName, value: &Value, rank: Rank) {
+        self.start = self.selection.contributions.len();
         let (rules, mut room) = (self.database.rules(), Some(LONGEST_VARIABLE));
         let value = value.substitute(|part| {
             let Part::Reference(name) = part else { return None };
@@ -337,6 +362,9 @@ impl<'a> Selector<'a> {
                     required: required.clone(),
                 });
             }
+        }
+        if by.is_none_or(Name::is_macro) {
+            self.start = self.selection.contributions.len();
         }
         self.contribute_all(&variant.settings, Some(name), |this, variable| {
             this.rank(variable, name, by)

@@ -4,5 +4,7 @@ pub mod database;
 pub mod legacy;
 pub mod modulefiles;
 pub mod text;
+pub mod udb;
 pub mod user_file;
+pub mod xdsa;
 pub mod yaml;

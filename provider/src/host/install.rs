@@ -7,12 +7,15 @@ use anyhow::{Context, Result, ensure};
 use super::{
     Machine,
     check::{Provided, Subject},
+    configuration::configuration,
+    deliver::{Delivery, Wanted, products},
     login::{Hooks, Profile},
     root::{CURRENT, FILES, RELEASES, Root, STAGES, State, Unpacked},
     site_checks,
     unpack::{NoSuchArchitecture, date_files, unpack},
 };
 use crate::{
+    catalog::{Refused, Switch},
     disk,
     formats::database,
     model::{
@@ -32,6 +35,9 @@ pub struct Offer<'a> {
     pub name: &'a HostName,
     pub host: &'a Host,
     pub store: &'a Reader<'a>,
+    /// The folder that stands for the host's `/`; none for a directory host whose entry names none.
+    pub files: Option<&'a Path>,
+    pub is_directory_host: bool,
     /// None for a push.
     pub trust: Option<&'a Trust>,
 }
@@ -78,7 +84,7 @@ struct Installer<'a> {
 
 impl Installer<'_> {
     fn run(&mut self) -> Result<Outcome> {
-        let (root, Offer { head, name, host, fleet, store, trust }) =
+        let (root, Offer { head, name, host, fleet, store, trust, .. }) =
             (self.root.clone(), self.offer);
         let current = root.join(CURRENT);
         let in_the_way = current.symlink_metadata().is_ok() && root.current().is_none();
@@ -133,33 +139,90 @@ impl Installer<'_> {
 
     /// Makes the release of the host's own stage current, if its checks allow.
     fn switch(&mut self, deployment: Option<&Deployment>, arch: &Arch) -> Result<Outcome> {
-        let link = self.root.join(CURRENT);
-        let Some(deployment) = deployment else {
-            return disk::remove(&link).map(|()| Outcome::Healthy);
+        let (root, link, current) =
+            (self.root.clone(), self.root.join(CURRENT), self.root.current());
+        let mut next = deployment.map(|it| Unpacked { release: it.release, arch: arch.clone() });
+        let unpacked = next.as_ref().map_or(Ok(()), |next| self.unpack(next));
+        // A rollback may go to a release from before this architecture, which for it is none.
+        let is_rejected =
+            current.as_ref().is_some_and(|it| self.offer.head.rejected.contains(&it.release));
+        match unpacked {
+            Err(ref error) if is_rejected && error.is::<NoSuchArchitecture>() => next = None,
+            Err(error) => return Err(error),
+            Ok(()) => {}
+        }
+        let is_rollback = deployment.is_none_or(|it| it.restored && current.is_some());
+        // An agent stays within its `host.yaml`, whatever the site says of its host.
+        let (files, is_directory_host) = (self.offer.files, self.offer.is_directory_host);
+        let delivery = Delivery {
+            root: &root,
+            store: self.offer.store,
+            files,
+            is_directory_host,
+            is_rollback,
         };
-        let (current, next) =
-            (self.root.current(), Unpacked { release: deployment.release, arch: arch.clone() });
-        if let Err(error) = self.unpack(&next) {
-            // A rollback may go to a release from before this architecture, which for it is none.
-            let is_rejected =
-                current.is_some_and(|current| self.offer.head.rejected.contains(&current.release));
-            if is_rejected && error.is::<NoSuchArchitecture>() {
-                disk::remove(&link)?;
+        let (wanted, mut notes) = (self.wanted(current.as_ref(), next.as_ref(), arch)?, Vec::new());
+        let delivered = delivery.run(wanted, &mut notes, || match &next {
+            None => disk::remove(&link).map(|()| None),
+            Some(_) if next == current => Ok(None),
+            Some(next) => {
+                Refused::unless_none(if is_rollback {
+                    Vec::new()
+                } else {
+                    self.check(current.as_ref(), next)?
+                })?;
+                date_files(&root, current.as_ref(), next)?;
+                Ok(Some(Switch {
+                    link: link.clone(),
+                    target: [RELEASES, &next.folder(), FILES].iter().collect(),
+                }))
             }
-            return Err(error);
+        });
+        self.notes.extend(notes);
+        match delivered.map_err(anyhow::Error::downcast) {
+            Ok(lacking) => root.save_lacking(&lacking).and(unpacked).map(|()| Outcome::Healthy),
+            Err(Ok(Refused(failures))) => Ok(Outcome::Failed(failures)),
+            Err(Err(error)) => Err(error),
         }
-        if current.as_ref() == Some(&next) {
-            return Ok(Outcome::Healthy);
+    }
+
+    /// The products of the next release and of the present one, and those that other stages have beside them.
+    fn wanted(
+        &mut self,
+        current: Option<&Unpacked>,
+        next: Option<&Unpacked>,
+        arch: &Arch,
+    ) -> Result<Wanted> {
+        let own = next.map_or(Ok(Vec::new()), |it| products(&self.root, it))?;
+        let running = if current == next {
+            own.clone()
+        } else {
+            current.and_then(|it| products(&self.root, it).ok()).unwrap_or_default()
+        };
+        let mut others = Vec::new();
+        for stage in &self.offer.head.stages {
+            let other = stage.release().map(|release| Unpacked { release, arch: arch.clone() });
+            let Some(other) = other.filter(|it| Some(it) != next) else { continue };
+            let found = self.unpack(&other).and_then(|()| products(&self.root, &other));
+            // A host that serves every stage would remove what it cannot see.
+            let found = match found {
+                Err(error)
+                    if !error.is::<NoSuchArchitecture>()
+                        && configuration(&self.root)
+                            .is_ok_and(|it| it.every_stage == Some(true)) =>
+                {
+                    return Err(error);
+                }
+                found => found.unwrap_or_default(),
+            };
+            others.extend(
+                found
+                    .into_iter()
+                    .filter(|it| !own.contains(it))
+                    .map(|it| (stage.name.to_string(), it)),
+            );
         }
-        if !deployment.restored || current.is_none() {
-            let failures = self.check(current.as_ref(), &next)?;
-            if !failures.is_empty() {
-                return Ok(Outcome::Failed(failures));
-            }
-        }
-        date_files(&self.root, current.as_ref(), &next)?;
-        disk::relink(&link, &[RELEASES, &next.folder(), FILES].iter().collect::<PathBuf>())?;
-        Ok(Outcome::Healthy)
+        Ok(Wanted { own, others, running })
     }
 
     fn check(&mut self, current: Option<&Unpacked>, next: &Unpacked) -> Result<Vec<String>> {
@@ -179,9 +242,13 @@ impl Installer<'_> {
             inherited: &|name| std::env::var(name).ok(),
         };
         let provided = subject.provided(present.as_ref())?;
-        let failures = provided
-            .iter()
-            .filter(|it| !it.candidates().any(|path| disk::is_program(Path::new(&path))));
+        let in_files = |path: &str| {
+            self.offer
+                .files
+                .is_some_and(|it| disk::is_program(&it.join(path.trim_start_matches('/'))))
+        };
+        let is_there = |path: &str| disk::is_program(Path::new(path)) || in_files(path);
+        let failures = provided.iter().filter(|it| !it.candidates().any(|path| is_there(&path)));
         let failures: Vec<_> = failures.map(Provided::failure).collect();
         if !failures.is_empty() {
             return Ok(failures);

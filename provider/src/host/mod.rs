@@ -1,8 +1,9 @@
 //! What happens on a host: install, check, switch. Push and pull share this one installer.
 
 pub mod check;
+mod configuration;
+mod deliver;
 mod install;
-mod limited;
 pub mod login;
 mod root;
 mod site_checks;

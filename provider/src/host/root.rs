@@ -22,6 +22,8 @@ pub const FILES: &str = "files";
 pub const STAMPS: &str = "stamps";
 pub const MANIFEST: &str = "manifest.json";
 const STATE: &str = "host.json";
+/// A line for each product of another stage that the host lacks: the stage, and the product.
+const LACKING: &str = "lacking";
 
 #[derive(Debug, Clone)]
 pub struct Root(pub PathBuf);
@@ -137,6 +139,24 @@ impl Root {
 
     pub fn parsed_manifest(&self, unpacked: &Unpacked) -> Option<Manifest> {
         Manifest::from_bytes(&self.manifest(unpacked)?).ok()
+    }
+
+    pub fn save_lacking(&self, products: &[(String, String)]) -> Result<()> {
+        let lines: String =
+            products.iter().map(|(stage, product)| format!("{stage} {product}\n")).collect();
+        if lines.is_empty() {
+            disk::remove(&self.join(LACKING))
+        } else {
+            disk::update(&self.join(LACKING), lines.as_bytes(), Readers::Everyone)
+        }
+    }
+
+    /// The products of a stage that are not on this host.
+    pub fn lacking(&self, stage: &StageName) -> Vec<String> {
+        let text = fs::read_to_string(self.join(LACKING)).unwrap_or_default();
+        text.lines()
+            .filter_map(|line| Some(line.strip_prefix(&**stage)?.strip_prefix(' ')?.into()))
+            .collect()
     }
 
     pub fn state(&self) -> Result<Option<State>> {

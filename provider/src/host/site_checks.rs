@@ -2,32 +2,18 @@
 
 use std::{collections::BTreeMap, os::unix::process::CommandExt, path::Path, process::Command};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use softprov_schema::HostConfiguration;
 
-use super::{Root, check::Subject, limited::run_within};
-use crate::{
-    diagnostic::{Findings, counted},
-    disk::{self, MIB},
-    formats::{text, yaml},
-    model::Check,
+use super::{
+    Root,
+    check::Subject,
+    configuration::{CONFIGURATION, configuration},
 };
+use crate::{diagnostic::counted, limited::run_within, model::Check};
 
-const CONFIGURATION: &str = "host.yaml";
 /// How much of the end of a check's output goes into the report.
 const OUTPUT_KEPT: usize = 400;
-
-fn configuration(root: &Root) -> Result<HostConfiguration> {
-    let path = root.join(CONFIGURATION);
-    let mut findings = Findings::default();
-    let source = disk::read_if_present(&path, MIB)?
-        .and_then(|bytes| text::decode(&path.to_string_lossy(), bytes, &mut findings));
-    let configuration = source.and_then(|source| yaml::read(&source, &mut findings));
-    if let Some(finding) = findings.iter().next().filter(|_| findings.has_errors()) {
-        bail!("{}", finding.one_line());
-    }
-    Ok(configuration.unwrap_or_default())
-}
 
 /// The user and group that checks run as, if they must differ from the installer's.
 fn identity(configuration: &HostConfiguration) -> Result<Option<(u32, u32)>> {

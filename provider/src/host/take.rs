@@ -52,11 +52,23 @@ pub fn take(
         arch: None,
         reach: Reach::Pull,
         binary: None,
+        files: None,
         keys: Vec::new(),
     };
     let (name, host) = listed.unwrap_or((name, &unlisted));
-    let mut report =
-        install(&root.0, &Offer { head, fleet: &extract.fleet, name, host, store, trust });
+    let mut report = install(
+        &root.0,
+        &Offer {
+            head,
+            fleet: &extract.fleet,
+            name,
+            host,
+            store,
+            files: Some(Path::new("/")),
+            is_directory_host: false,
+            trust,
+        },
+    );
     if listed.is_none() {
         report
             .notes

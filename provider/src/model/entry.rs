@@ -155,6 +155,9 @@ pub struct Key {
     pub family: Option<Name>,
     #[serde(skip_serializing_if = "is_default")]
     pub run: Vec<Step>,
+    /// The product that has its files.
+    #[serde(skip_serializing_if = "is_default")]
+    pub product: Option<String>,
 }
 
 /// A section that is decided at login.

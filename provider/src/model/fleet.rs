@@ -49,6 +49,9 @@ pub struct Host {
     /// Where softprov is on the host.
     #[serde(default, skip_serializing_if = "is_default")]
     pub binary: Option<String>,
+    /// For a directory host, the folder that stands for its `/`, under which products go.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub files: Option<String>,
     /// The keys with which it signs its own reports.
     #[serde(default, skip_serializing_if = "is_default")]
     pub keys: Vec<PublicKey>,

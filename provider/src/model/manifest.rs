@@ -42,6 +42,17 @@ impl Stored for Manifest {
 
 impl Manifest {
     pub const DATABASE: &'static str = "sw.database";
+    /// In each architecture's folder, if it has products: those, as an XDSA definition file.
+    pub const PRODUCTS: &'static str = "products.index";
+    /// A product's file is stored in pieces of this size, so that none has to be held whole.
+    pub const PIECE: u64 = 4 << 20;
+
+    /// The list of products of each architecture that has any.
+    pub fn products(&self) -> impl Iterator<Item = (&Arch, Blob)> {
+        self.architectures.keys().filter_map(|arch| {
+            Some((arch, *self.files.get(&*format!("{arch}/{}", Self::PRODUCTS))?))
+        })
+    }
 
     /// The files that a host of `arch` holds, with those of `ARCH/` at the top.
     pub fn files_on(&self, arch: &Arch) -> BTreeMap<&str, Blob> {

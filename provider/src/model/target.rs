@@ -11,10 +11,12 @@ pub enum Target {
     SoftwareEnv,
     SoftEnv,
     Modulefiles,
+    Udb,
 }
 
 impl Target {
-    const ALL: [Self; 4] = [Self::Sw, Self::SoftwareEnv, Self::SoftEnv, Self::Modulefiles];
+    const ALL: [Self; 5] =
+        [Self::Sw, Self::SoftwareEnv, Self::SoftEnv, Self::Modulefiles, Self::Udb];
 }
 
 impl fmt::Display for Target {
@@ -24,6 +26,7 @@ impl fmt::Display for Target {
             Self::SoftwareEnv => "software-env",
             Self::SoftEnv => "softenv",
             Self::Modulefiles => "modulefiles",
+            Self::Udb => "udb",
         })
     }
 }

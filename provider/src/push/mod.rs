@@ -33,7 +33,18 @@ impl Push<'_> {
     pub fn to<T: Send>(&self, hosts: &[&HostName], deliver: impl Fn(Report) -> T + Sync) -> Vec<T> {
         let (head, fleet, store) = (self.head, self.fleet, &Reader::new(self.source));
         let delivered = parallel::map(hosts, self.limits.at_once, |name| {
-            let offer = Offer { head, fleet, name, host: &fleet.hosts[*name], store, trust: None };
+            let host = &fleet.hosts[*name];
+            let files = host.files.as_ref().map(|it| self.site.join(it));
+            let offer = Offer {
+                head,
+                fleet,
+                name,
+                host,
+                store,
+                files: files.as_deref(),
+                is_directory_host: matches!(host.reach, Reach::Dir(_)),
+                trust: None,
+            };
             match &offer.host.reach {
                 Reach::Dir(dir) => Some(deliver(install(&self.site.join(dir), &offer))),
                 Reach::Ssh(ssh) => {

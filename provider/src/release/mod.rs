@@ -2,16 +2,23 @@
 
 pub mod search;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::PathBuf,
+};
 
 use crate::{
     diagnostic::Findings,
     formats::{
         database,
         legacy::{Expressible, Omission, Omissions, softenv, software_env, sw},
-        modulefiles,
+        modulefiles, udb,
+        xdsa::definitions::{self, Depth},
     },
-    model::{Arch, Blob, Body, Database, Digest, Manifest, Origin, ReleasePath, Stored, Target},
+    model::{
+        Arch, Blob, Body, Digest, Manifest, Origin, ReleasePath, Stored, Target,
+        product::Deliveries,
+    },
     site::Site,
 };
 
@@ -19,15 +26,38 @@ pub struct Release {
     pub digest: Digest,
     pub manifest: Manifest,
     pub files: BTreeMap<ReleasePath, Vec<u8>>,
+    pub contents: Contents,
+}
+
+/// A site's products, with what their sources hold.
+#[derive(Default)]
+pub struct Contents {
+    pub deliveries: Deliveries,
+    /// Where the contents with each digest were read.
+    pub sources: BTreeMap<Digest, PathBuf>,
+    /// For each architecture, why files cannot be delivered to it.
+    pub lacking: BTreeMap<Arch, Vec<String>>,
 }
 
 /// What a target cannot express is left out of its files, with a warning.
-pub fn compile(site: &Site, targets: &BTreeSet<Target>, findings: &mut Findings) -> Release {
-    let database = &site.database;
-    let mut files = vec![(Manifest::DATABASE.to_owned(), database::write(database))];
+pub fn compile(
+    site: &Site,
+    contents: Contents,
+    targets: &BTreeSet<Target>,
+    findings: &mut Findings,
+) -> Release {
+    let mut files = vec![(Manifest::DATABASE.to_owned(), database::write(&site.database))];
+    let mut architectures = digests_by_architecture(site);
+    for (arch, products) in &contents.deliveries {
+        let index = definitions::write(products, "distribution", Depth::Whole).into_bytes();
+        architectures
+            .entry(arch.clone())
+            .and_modify(|it| *it = Digest::of([*it.bytes(), *Digest::of(&index).bytes()].concat()));
+        files.push((format!("{arch}/{}", Manifest::PRODUCTS), index));
+    }
     let mut omissions: BTreeMap<Omission, Vec<String>> = BTreeMap::new();
     for target in targets {
-        let (written, omitted) = write_target(database, *target);
+        let (written, omitted) = write_target(site, *target);
         files.extend(written.into_iter().map(|(path, text)| (path, text.into_bytes())));
         omitted
             .into_iter()
@@ -44,7 +74,7 @@ pub fn compile(site: &Site, targets: &BTreeSet<Target>, findings: &mut Findings)
             targets.join(" and ")
         );
         let finding = findings.warning(problem).at(name.and_then(|name| site.place_of(&name)));
-        finding.help("it is left out there; sw.database has it whole");
+        finding.help("it is left out there; softprov's own files have it whole");
     }
 
     let path = |path: String| path.parse().expect("names and architectures are safe in a path");
@@ -52,13 +82,16 @@ pub fn compile(site: &Site, targets: &BTreeSet<Target>, findings: &mut Findings)
         files.into_iter().map(|(at, bytes)| (path(at), bytes)).collect();
     let manifest = Manifest {
         files: files.iter().map(|(path, bytes)| (path.clone(), Blob::of(bytes))).collect(),
-        architectures: digests_by_architecture(site),
+        architectures,
         checks: site.checks.clone(),
     };
-    Release { digest: Digest::of(manifest.to_bytes()), manifest, files }
+    Release { digest: Digest::of(manifest.to_bytes()), manifest, files, contents }
 }
 
-fn write_target(database: &Database, target: Target) -> (Vec<(String, String)>, Vec<Omission>) {
+fn write_target(
+    Site { database, products, .. }: &Site,
+    target: Target,
+) -> (Vec<(String, String)>, Vec<Omission>) {
     let architectures = database.rules.architectures.iter();
     match target {
         Target::Sw => {
@@ -73,6 +106,28 @@ fn write_target(database: &Database, target: Target) -> (Vec<(String, String)>, 
                 (format!("{arch}/software-env.db"), software_env::write(&mut expressible, arch))
             };
             (architectures.map(file).collect(), expressible.finish())
+        }
+        Target::Udb => {
+            let filesets = || {
+                products
+                    .iter()
+                    .flat_map(|product| product.filesets.iter().map(move |it| (product, it)))
+            };
+            let (mut files, mut omitted) = (Vec::new(), Omissions::default());
+            for (product, fileset) in filesets() {
+                let is_unique =
+                    filesets().filter(|(_, other)| other.name == fileset.name).count() == 1;
+                let name = if is_unique {
+                    fileset.name.clone()
+                } else {
+                    format!("{}.{}", product.name, fileset.name)
+                };
+                files.push((
+                    name + ".udb",
+                    udb::write(product, fileset, &database.rules.architectures, &mut omitted),
+                ));
+            }
+            (files, omitted.finish())
         }
         Target::SoftEnv => {
             let (text, omitted) = softenv::write(database);

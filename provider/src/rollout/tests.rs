@@ -35,6 +35,7 @@ impl Scene {
                     arch: Some(name(arch)),
                     reach,
                     binary: None,
+                    files: None,
                     keys: Vec::new(),
                 },
             );

@@ -9,21 +9,33 @@ use super::{
     files::AUTO_FILE,
     key,
     links::{Links, Names},
+    products::{Products, derive_key},
 };
-use crate::model::{Body, Database, Entry, Invalid, Name, Origin, Rules};
+use crate::model::{Body, Database, Entry, Invalid, Name, Origin, Rules, product::Deliveries};
 
-enum Definition<'a> {
+enum Definition<'a, 'p> {
     Key(In<'a, written::Key>),
     Macro(In<'a, written::Macro>),
+    /// The key that is made from this product.
+    Derived(&'p str, &'p Deliveries),
 }
 
 pub fn check<'a>(
     check: &mut Check<'a, '_>,
     mut rules: Rules,
+    products: &Products<'a>,
 ) -> (Database, HashMap<Name, (usize, usize)>) {
     let keys = check.all(|file| &file.keys).map(|(word, key)| (word, Definition::Key(key)));
     let macros = check.all(|file| &file.macros).map(|(word, it)| (word, Definition::Macro(it)));
-    let definitions: Vec<_> = keys.chain(macros).collect();
+    let is_declared = |name: &Name| {
+        check
+            .all(|file| &file.keys)
+            .any(|(word, _)| word.text() == &**name && !is_scanned(check, word))
+    };
+    let derived = products.keys.iter().filter(|(name, ..)| !is_declared(name));
+    let derived = derived
+        .map(|(_, word, product)| (*word, Definition::Derived(product, &products.deliveries)));
+    let definitions: Vec<_> = derived.chain(keys).chain(macros).collect();
     let (mut names, mut declared, mut scanned) = (Names::new(), Met::new(), Met::new());
     let mut take = |(word, definition): &(Word<'a>, Definition)| {
         let name = check.valid(*word, definition.name(word.text()))?;
@@ -49,7 +61,12 @@ pub fn check<'a>(
         let entry = definition.entry(check, *word, &rules, &mut links);
         entries.extend(name.map(|name| (name, entry)));
     }
-    let database = Database { rules, entries: entries.into_iter().collect() };
+    let mut database = Database { rules, entries: entries.into_iter().collect() };
+    for (name, _, product) in &products.keys {
+        if let Some(Entry { body: Body::Key(key), .. }) = database.entries.get_mut(name) {
+            key.product = Some(product.clone());
+        }
+    }
     links.finish(check, &database);
     warn_of_names(check, &names);
     let places =
@@ -61,10 +78,10 @@ fn is_scanned(check: &Check, word: Word) -> bool {
     check.files[word.file].source.name == AUTO_FILE
 }
 
-impl<'a> Definition<'a> {
+impl<'a> Definition<'a, '_> {
     fn name(&self, text: &str) -> Result<Name, Invalid> {
         match (self, text.starts_with('@')) {
-            (Self::Key(_), true) => {
+            (Self::Key(_) | Self::Derived(..), true) => {
                 Err(Invalid::new(text, "name for a key", "move it under `macros`"))
             }
             (Self::Macro(_), false) => format!("@{text}").parse(),
@@ -81,6 +98,16 @@ impl<'a> Definition<'a> {
     ) -> Entry {
         let (file, mut architectures) = (word.to(&()), Default::default());
         let (body, beta, hidden, [description, deprecated, group], flags) = match *self {
+            Self::Derived(product, deliveries) => {
+                let entry = derive_key(product, deliveries, check.findings);
+                if entry.key().is_none_or(|key| key.sections.is_empty()) {
+                    let help = "give the product a `bin`, `man` or `admin/env` in its location, or declare the key";
+                    check
+                        .warning(word, format!("the key `{}` sets nothing", word.text()))
+                        .help(help);
+                }
+                return entry;
+            }
             Self::Key(key @ In { it, .. }) => {
                 let body = Body::Key(key::check(check, key, rules, links));
                 (body, it.beta, it.hidden, [&it.description, &it.deprecated, &it.group], &it.flags)

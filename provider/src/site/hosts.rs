@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     diagnostic::did_you_mean,
-    model::{Arch, Host, HostName, Invalid, Match, Reach, Rules, Ssh},
+    model::{Arch, Host, HostName, Invalid, Match, Reach, Rules, Ssh, product::Deliveries},
 };
 
 const MOST_HOSTS: usize = 1_000_000;
@@ -25,6 +25,7 @@ pub fn check<'a>(
     known: &KnownHosts,
     rules: &Rules,
     matches: &BTreeMap<Arch, Match>,
+    deliveries: &Deliveries,
 ) -> BTreeMap<HostName, Host> {
     let (mut hosts, mut names, mut places) = (BTreeMap::new(), Met::new(), Met::new());
     for (word, written) in check.all(|file| &file.hosts) {
@@ -36,6 +37,16 @@ pub fn check<'a>(
                 .help(help);
         }
         let arch = arch.and_then(|arch| check.arch(arch, arch.text(), &rules.architectures));
+        let gets_products =
+            arch.as_ref().map_or(!deliveries.is_empty(), |arch| deliveries.contains_key(arch));
+        if gets_products && written.it.dir.is_some() && written.it.files.is_none() {
+            check
+                .warning(
+                    word,
+                    format!("`{}` has no place for products, and will refuse them", word.text()),
+                )
+                .help("give it `files`: the folder that stands for its /");
+        }
         let binary =
             written.optional(&written.it.binary).and_then(|word| check.absolute_path(word));
         let listed_key = check.parse(written.optional(&written.it.public_key));
@@ -64,8 +75,15 @@ pub fn check<'a>(
             }
             let stage = plan.stage_of(&name, &groups).clone();
             hosts.insert(
-                name,
-                Host { stage, arch: arch.clone(), reach, binary: binary.clone(), keys },
+                name.clone(),
+                Host {
+                    stage,
+                    arch: arch.clone(),
+                    reach,
+                    binary: binary.clone(),
+                    files: written.it.files.as_ref().map(|it| it.value.replace("{host}", &name)),
+                    keys,
+                },
             );
         }
     }
@@ -89,7 +107,12 @@ fn groups<'a>(
 }
 
 fn check_fields_fit<'a>(check: &mut Check<'a, '_>, written: In<'a, written::Host>) {
-    let written::Host { dir, ssh, root, make_sw_db, .. } = written.it;
+    let written::Host { dir, files, ssh, root, make_sw_db, .. } = written.it;
+    if let Some(word) = written.optional(files).filter(|it| dir.is_none() || it.text().is_empty()) {
+        check
+            .error(word, "this names a folder, for a host with `dir`")
+            .help("other hosts have `destinations` in their host.yaml");
+    }
     if let Some(word) = written.optional(ssh).filter(|_| dir.is_some()) {
         check
             .error(word, "a host has `dir` or `ssh`, not both")

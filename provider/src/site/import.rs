@@ -9,23 +9,27 @@ use crate::{
         yaml::Writer,
     },
     model::{
-        Arch, Body, Database, Key, Origin, Rules, Section, SiteName, Step, Target, Value, VarName,
-        When,
+        Arch, Body, Key, Origin, Rules, Section, SiteName, Step, Target, Value, VarName, When,
     },
 };
 
 /// `softprov.yaml` for a new site.
-pub fn root_file(name: &SiteName, database: &Database, targets: &BTreeSet<Target>) -> NewFile {
+pub fn root_file(
+    name: &SiteName,
+    rules: &Rules,
+    targets: &BTreeSet<Target>,
+    has_commands: bool,
+) -> NewFile {
     let mut yaml = Writer::default();
-    yaml.comment(" Every file in keys/, macros/ and hosts/ is part of this site too.");
+    yaml.comment(" Every file in keys/, macros/, hosts/ and products/ is part of this site too.");
     yaml.line("version: 1");
     yaml.text("name", name);
     yaml.list("targets", targets);
-    if database.commands().next().is_some() {
+    if has_commands {
         yaml.flag("allowCommands", true);
     }
-    write_rules(&mut yaml, &database.rules);
-    write_architectures(&mut yaml, &database.rules.architectures);
+    write_rules(&mut yaml, rules);
+    write_architectures(&mut yaml, &rules.architectures);
     NewFile { path: ROOT_FILE.into(), text: yaml.finish() }
 }
 
@@ -289,7 +293,7 @@ mod tests {
             let file = File::of(&database);
             let mut new = declared_files("all", &file);
             new.extend(auto_file(&[&file]));
-            new.push(root_file(&"site".parse().unwrap(), &database, &BTreeSet::new()));
+            new.push(root_file(&"site".parse().unwrap(), &database.rules, &BTreeSet::new(), true));
             let site = Site::load_with(Path::new("/nonexistent"), &new, &mut Findings::default());
             prop_assert_eq!(site.unwrap().database, database);
         }

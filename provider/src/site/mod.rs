@@ -12,6 +12,7 @@ mod known_hosts;
 mod links;
 mod lint;
 pub mod modules;
+pub mod products;
 pub mod scan;
 mod settings;
 mod stages;
@@ -26,7 +27,10 @@ use anyhow::Result;
 
 use crate::{
     diagnostic::{Findings, Place, Source},
-    model::{Arch, Check, Database, Fleet, Name, Span, Stage, Target},
+    model::{
+        Arch, Check, Database, Fleet, Name, Span, Stage, Target,
+        product::{Deliveries, Product},
+    },
 };
 pub use access::Access;
 pub use files::{AUTO_FILE, NewFile, ROOT_FILE, SCHEMA_FILE};
@@ -37,6 +41,9 @@ pub struct Site {
     pub targets: BTreeSet<Target>,
     pub database: Database,
     pub checks: BTreeMap<String, Check>,
+    pub products: Vec<Product>,
+    /// Each file and script has its `source`, and as yet no checksum.
+    pub deliveries: Deliveries,
     pub fleet: Fleet,
     /// None of them has a release.
     pub stages: Vec<Stage>,
@@ -54,15 +61,34 @@ impl Site {
 
     /// The site as it would be once the `new` files were written.
     pub fn load_with(dir: &Path, new: &[NewFile], findings: &mut Findings) -> Result<Self> {
+        Self::read(&[dir], new, findings)
+    }
+
+    /// A copy of a site, whose products have those sources that it lacks in the `original`.
+    pub fn load_copy(dir: &Path, original: &Path, findings: &mut Findings) -> Result<Self> {
+        Self::read(&[dir, original], &[], findings)
+    }
+
+    fn read(folders: &[&Path], new: &[NewFile], findings: &mut Findings) -> Result<Self> {
+        let dir = folders[0];
         let files = files::read(dir, new, findings)?;
         let mut check = check::Check::new(&files, findings);
         let access = access::check(&mut check);
         let settings = settings::check(&mut check);
-        let (database, definitions) = entries::check(&mut check, settings.rules);
+        let products = products::check(&mut check, &settings.rules.architectures, folders);
+        let (database, definitions) = entries::check(&mut check, settings.rules, &products);
+        let (products, deliveries) = (products.declared, products.deliveries);
         let plan = stages::check(&mut check);
         let checks = checks::check(&mut check, &database);
         let known = known_hosts::KnownHosts::read(&mut check, dir);
-        let hosts = hosts::check(&mut check, &plan, &known, &database.rules, &settings.matches);
+        let hosts = hosts::check(
+            &mut check,
+            &plan,
+            &known,
+            &database.rules,
+            &settings.matches,
+            &deliveries,
+        );
         let fleet = Fleet {
             matches: settings.matches,
             legacy_hook: settings.legacy_hook,
@@ -82,6 +108,8 @@ impl Site {
             targets: settings.targets,
             database,
             checks,
+            products,
+            deliveries,
             fleet,
             stages,
             sources: files.read.into_iter().map(|file| file.source).collect(),

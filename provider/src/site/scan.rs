@@ -1,6 +1,10 @@
 //! A `/software` tree as keys: `<arch>/<collection>/packages/<package>/{bin,man,admin}`.
 
-use std::{fs, io::ErrorKind, path::Path};
+use std::{
+    fs,
+    io::ErrorKind,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, Result, ensure};
 
@@ -99,17 +103,6 @@ impl Scanner<'_> {
         names
     }
 
-    fn text(&mut self, path: &Path) -> Option<Source> {
-        self.metadata(path).filter(fs::Metadata::is_file)?;
-        let bytes =
-            disk::read(path, MIB).map_err(|error| self.leave_out(path, error.root_cause())).ok()?;
-        let mut findings = Findings::default();
-        let source = text::decode(&path.to_string_lossy(), bytes, &mut findings);
-        findings.set_severity(Severity::Warning);
-        self.findings.extend(findings);
-        source
-    }
-
     fn collection(&mut self, arch: &Arch, packages: &Path) {
         self.database.rules.architectures.insert(arch.clone());
         if packages.to_string_lossy().contains([':', char::REPLACEMENT_CHARACTER]) {
@@ -128,12 +121,15 @@ impl Scanner<'_> {
         if let Err(error) = fs::read_dir(path) {
             return self.leave_out(path, error);
         }
-        let settings = self.settings(path);
+        let [bin, man] = ["bin", "man"]
+            .map(|name| path.join(name))
+            .map(|it| self.is_folder(&it).then(|| it.to_string_lossy().into()));
+        let [env, pkginfo] = ["admin/env", "admin/pkginfo"]
+            .map(|name| Some(path.join(name)).filter(|it| self.metadata(it).is_some()));
+        let (settings, description) = Package { bin, man, env, pkginfo }.read(self.findings);
         if settings.is_empty() {
             return;
         }
-        let description =
-            self.text(&path.join("admin/pkginfo")).map(|source| description(&source.text));
         let new = || Entry { origin: Origin::Auto, ..Entry::new(Body::Key(Key::default())) };
         let entry = self.database.entries.entry(name).or_insert_with(new);
         let Body::Key(key) = &mut entry.body else { return };
@@ -146,16 +142,45 @@ impl Scanner<'_> {
             entry.description = description.unwrap_or_default();
         }
     }
+}
 
-    fn settings(&mut self, package: &Path) -> Settings {
-        let mut settings = Settings::new();
-        for (name, folder) in [(VarName::path(), "bin"), (VarName::manpath(), "man")] {
-            let folder = package.join(folder);
-            settings.extend(
-                self.is_folder(&folder).then(|| (name, Value::text(&folder.to_string_lossy()))),
-            );
-        }
-        let Some(source) = self.text(&package.join("admin/env")) else { return settings };
+/// Those of the things that make a key which one package has.
+pub struct Package {
+    pub bin: Option<String>,
+    pub man: Option<String>,
+    pub env: Option<PathBuf>,
+    pub pkginfo: Option<PathBuf>,
+}
+
+fn read_text(path: &Path, findings: &mut Findings) -> Option<Source> {
+    let bytes = path.is_file().then(|| disk::read(path, MIB))?;
+    let bytes = bytes
+        .map_err(|error| {
+            findings.warning(format!("{} is left out: {}", path.display(), error.root_cause()))
+        })
+        .ok()?;
+    let mut own = Findings::default();
+    let source = text::decode(&path.to_string_lossy(), bytes, &mut own);
+    own.set_severity(Severity::Warning);
+    findings.extend(own);
+    source
+}
+
+impl Package {
+    /// The key's variables and description.
+    pub fn read(&self, findings: &mut Findings) -> (Settings, Option<String>) {
+        let pkginfo = self.pkginfo.as_ref().and_then(|path| read_text(path, findings));
+        (self.settings(findings), pkginfo.map(|source| description(&source.text)))
+    }
+
+    fn settings(&self, findings: &mut Findings) -> Settings {
+        let folders = [(VarName::path(), &self.bin), (VarName::manpath(), &self.man)].into_iter();
+        let mut settings: Settings = folders
+            .filter_map(|(name, folder)| Some((name, Value::text(folder.as_ref()?))))
+            .collect();
+        let Some(source) = self.env.as_ref().and_then(|path| read_text(path, findings)) else {
+            return settings;
+        };
         for line in source
             .text
             .lines()
@@ -172,8 +197,7 @@ impl Scanner<'_> {
                 }
                 Ok((name, value)) => _ = settings.insert(name, value),
                 Err(invalid) => {
-                    _ = self
-                        .findings
+                    _ = findings
                         .warning(invalid.problem)
                         .at(source.place_of(line))
                         .help(invalid.rule)

@@ -47,7 +47,7 @@ fn architectures(check: &mut Check, rules: &mut Rules) -> BTreeMap<Arch, Match> 
         if !check.is_new(&mut met, "architecture", &arch, word) {
             continue;
         }
-        if arch.ends_with(".db") || arch.ends_with(".database") {
+        if [".db", ".database", ".udb"].iter().any(|it| arch.ends_with(it)) {
             check
                 .error(word, format!("`{arch}` would clash with a file of the release"))
                 .help("rename it");

@@ -89,8 +89,7 @@ impl Store {
                 if age == 0 && head.stages.iter().any(|stage| stage.release() == Some(release))
                     || self.has_blob(release)?
                 {
-                    let manifest = self.reader().manifest(Some(release))?;
-                    blobs.extend(manifest.files.values().map(|blob| blob.digest).chain([release]));
+                    blobs.extend(self.blobs_of(release)?.into_iter().chain([release]));
                 }
             }
             if is_recent { &mut needed } else { &mut named }.extend(blobs);

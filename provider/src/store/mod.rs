@@ -83,11 +83,32 @@ impl Store {
     }
 
     pub fn has_release(&self, release: Digest) -> Result<bool> {
-        if !self.has_blob(release)? {
-            return Ok(false);
+        Ok(self.has_blob(release)?
+            && self
+                .blobs_of(release)?
+                .into_iter()
+                .try_fold(true, |all, blob| anyhow::Ok(all && self.has_blob(blob)?))?)
+    }
+
+    /// All that a release names. Of one that gc has taken in part, what can still be told.
+    fn blobs_of(&self, release: Digest) -> Result<Vec<Digest>> {
+        let mut manifest = self.reader().manifest(Some(release))?;
+        let mut blobs: Vec<_> = manifest.files.values().map(|blob| blob.digest).collect();
+        for (arch, blob) in
+            Vec::from_iter(manifest.products().map(|(arch, blob)| (arch.clone(), blob)))
+        {
+            if !self.has_blob(blob.digest)? {
+                manifest.architectures.remove(&arch);
+            }
         }
-        let manifest = self.reader().manifest(Some(release))?;
-        manifest.files.values().try_fold(true, |all, blob| Ok(all && self.has_blob(blob.digest)?))
+        blobs.extend(
+            self.reader()
+                .products(&manifest)?
+                .values()
+                .flat_map(|it| it.files())
+                .flat_map(|file| file.pieces()),
+        );
+        Ok(blobs)
     }
 
     /// Makes `next` the head, unless another writer has replaced `present` since it was read.

@@ -11,8 +11,8 @@ use flate2::read::GzDecoder;
 use super::{Fetch, HEAD, Signed, blob_name};
 use crate::{
     disk::{self, MIB},
-    formats::database,
-    model::{Database, Digest, Fleet, Head, Manifest, Stored},
+    formats::{database, xdsa::definitions},
+    model::{Blob, Database, Digest, Fleet, Head, Manifest, Stored, product::Deliveries},
 };
 
 pub const LARGEST_HEAD: u64 = 4 * MIB;
@@ -47,6 +47,12 @@ impl<'a> Reader<'a> {
         if let Some(bytes) = blobs.get(&digest) {
             return Ok(bytes.clone());
         }
+        let bytes = self.piece(digest, limit)?;
+        Ok(blobs.entry(digest).or_insert(Arc::new(bytes)).clone())
+    }
+
+    /// A blob that is not kept, so that memory does not grow with a product's size.
+    pub fn piece(&self, digest: Digest, limit: u64) -> Result<Vec<u8>> {
         let name = blob_name(digest);
         // What cannot be compressed grows a little.
         let packed = self.source.fetch(&name, limit.saturating_add(limit / 8 + 1024))?;
@@ -55,7 +61,7 @@ impl<'a> Reader<'a> {
         let bytes =
             disk::read_within(GzDecoder::new(&packed[..]), limit, 0).with_context(damaged)?;
         ensure!(Digest::of(&bytes) == digest, "{}: it does not match its digest", damaged());
-        Ok(blobs.entry(digest).or_insert(Arc::new(bytes)).clone())
+        Ok(bytes)
     }
 
     /// The bytes of a manifest or a list of hosts.
@@ -73,6 +79,13 @@ impl<'a> Reader<'a> {
             || Ok(Manifest::default()),
             |release| Manifest::from_bytes(&self.record(release)?),
         )
+    }
+
+    pub fn products(&self, manifest: &Manifest) -> Result<Deliveries> {
+        let of = |blob: Blob| {
+            definitions::parse(Manifest::PRODUCTS, &self.piece(blob.digest, blob.size)?)
+        };
+        manifest.products().map(|(arch, blob)| Ok((arch.clone(), of(blob)?))).collect()
     }
 
     pub fn database(&self, manifest: &Manifest) -> Result<Database> {

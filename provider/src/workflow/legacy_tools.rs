@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::preview;
 use crate::{
-    diagnostic::Findings,
+    diagnostic::{Findings, listed},
     disk::{self, Readers},
     formats::{
         database::{self, Reader},
@@ -15,7 +15,7 @@ use crate::{
         text,
     },
     host::{Machine, Root, login::Profile},
-    model::{Arch, Database, Fleet, Host, Manifest, Origin, Shell, StageName},
+    model::{Arch, Database, Fleet, Host, Lookup, Manifest, Origin, Shell, StageName},
     release::search::{Listed, Search},
     site::{self, ROOT_FILE, Site},
 };
@@ -96,7 +96,9 @@ fn read_legacy_files(dir: &Path, findings: &mut Findings) -> Result<Database> {
 impl Keys {
     pub fn open(dir: &Path, stage: Option<&StageName>, arch: Option<Arch>) -> Result<Self> {
         let read = |path: PathBuf| disk::read(&path, u32::MAX.into());
-        let (bytes, own_arch) = match Folder::of(dir)? {
+        let folder = Folder::of(dir)?;
+        let is_site = matches!(folder, Folder::Host(..) | Folder::Site);
+        let (bytes, own_arch) = match folder {
             Folder::Host(root, profile) => {
                 let stage = stage.unwrap_or_else(|| profile.stage_of_user(&root));
                 let bytes = read(root.database_of(stage))
@@ -114,7 +116,12 @@ impl Keys {
                 (database::write(&read_legacy_files(dir, &mut Findings::default())?), whatami(dir))
             }
         };
-        Ok(Self { database: Reader::open(bytes)?, arch: arch.map_or(own_arch, Ok)? })
+        let database = Reader::open(bytes)?;
+        let known = &database.rules().architectures;
+        if let Some(arch) = arch.as_ref().filter(|arch| is_site && !known.contains(*arch)) {
+            anyhow::bail!("unknown architecture `{arch}`: the site has {}", listed(known));
+        }
+        Ok(Self { database, arch: arch.map_or(own_arch, Ok)? })
     }
 
     pub fn search(&self, expression: &str, hidden_too: bool) -> Result<Vec<Listed>> {

@@ -1,7 +1,9 @@
 //! What the commands do: gather facts, ask the pure parts, carry out.
 
+pub mod administer;
 mod author;
 mod checkout;
+pub mod contents;
 mod git;
 pub mod history;
 pub mod homes;

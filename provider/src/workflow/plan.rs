@@ -1,6 +1,9 @@
 //! A plan: all that an apply needs, as it was reviewed, and the head that it was reviewed against.
 
-use std::{collections::BTreeMap, path::Path};
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, Result, bail, ensure};
 use base64::{Engine, engine::general_purpose::STANDARD};
@@ -9,12 +12,12 @@ use serde::{Deserialize, Serialize};
 use crate::{
     diff::Side,
     disk::{self, Readers},
-    formats::database,
+    formats::{database, xdsa::definitions},
     model::{
         Blob, Database, Digest, Fleet, Head, Manifest, PublicKey, ReleasePath, Serial, SiteName,
         Span, Stage, Stored,
     },
-    release::Release,
+    release::{Contents, Release},
     site::Site,
     store::Signed,
 };
@@ -32,6 +35,9 @@ pub struct Plan {
     manifest: Manifest,
     /// In base64.
     files: BTreeMap<ReleasePath, String>,
+    /// Where the files of products are, from the site's folder.
+    #[serde(default)]
+    sources: BTreeMap<Digest, PathBuf>,
 }
 
 impl Stored for Plan {
@@ -45,6 +51,7 @@ impl Plan {
         release: &Release,
         head: Option<&Signed<Head>>,
     ) -> Result<()> {
+        super::contents::refuse_lacking(&release.contents, &site.fleet)?;
         let plan = Self {
             site: site.access.name.clone(),
             head: head.map(|head| (head.serial, head.digest())),
@@ -52,6 +59,7 @@ impl Plan {
             head_lifetime: site.head_lifetime,
             stages: site.stages.clone(),
             fleet: site.fleet.clone(),
+            sources: release.contents.sources.clone(),
             manifest: release.manifest.clone(),
             files: release
                 .files
@@ -85,7 +93,22 @@ impl Plan {
                 !plan.stages.is_empty() && plan.fleet.hosts.values().all(has_stage),
                 "its stages are damaged"
             );
+            let deliveries = plan.manifest.products().map(|(arch, _)| {
+                Ok((
+                    arch.clone(),
+                    definitions::parse(
+                        Manifest::PRODUCTS,
+                        &files[&*format!("{arch}/{}", Manifest::PRODUCTS)],
+                    )?,
+                ))
+            });
+            let contents = Contents {
+                deliveries: deliveries.collect::<Result<_>>()?,
+                sources: plan.sources.clone(),
+                ..Contents::default()
+            };
             let release = Release {
+                contents,
                 digest: Digest::of(plan.manifest.to_bytes()),
                 manifest: plan.manifest.clone(),
                 files,
@@ -95,9 +118,17 @@ impl Plan {
         open().with_context(|| format!("cannot use the plan {}", path.display()))
     }
 
-    pub fn side<'a>(&'a self, database: &'a Database) -> Side<'a> {
+    pub fn side<'a>(&'a self, database: &'a Database, release: &'a Release) -> Side<'a> {
         let Self { manifest, fleet, stages, signers, head_lifetime, .. } = self;
-        Side { database, manifest, fleet, stages, signers, head_lifetime: *head_lifetime }
+        Side {
+            database,
+            manifest,
+            products: &release.contents.deliveries,
+            fleet,
+            stages,
+            signers,
+            head_lifetime: *head_lifetime,
+        }
     }
 
     pub fn refuse_if_moved(&self, head: Option<&Signed<Head>>) -> Result<()> {

@@ -14,7 +14,7 @@ use crate::{
         user_file::{self, Dialect},
     },
     host::Machine,
-    model::{Arch, Fleet, Lookup, Name, Origin, Shell, Value, VarName},
+    model::{Arch, Fleet, Lookup, Manifest, Name, Origin, Shell, Value, VarName},
     release::Release,
     site::Site,
 };
@@ -28,7 +28,9 @@ pub fn write_release(release: &Release, out: &Path) -> Result<()> {
         .map(String::from)
         .collect();
     for folder in disk::list(out)? {
-        earlier.push(format!("{folder}/software-env.db"));
+        earlier.extend(folder.ends_with(".udb").then(|| folder.clone()));
+        earlier
+            .extend(["software-env.db", Manifest::PRODUCTS].map(|name| format!("{folder}/{name}")));
         let mut pending = vec![format!("{folder}/{}", modulefiles::FOLDER)];
         while let Some(path) = pending.pop() {
             let is_folder = out.join(&path).symlink_metadata().is_ok_and(|it| it.is_dir());
@@ -46,7 +48,10 @@ pub fn write_release(release: &Release, out: &Path) -> Result<()> {
         .filter(|path| !release.files.contains_key(&***path) || out.join(path).is_dir())
     {
         let bytes = disk::read(&out.join(path), text::LARGEST).unwrap_or_default();
-        if bytes.starts_with(legacy::MARK.as_bytes()) || modulefiles::is_ours(&bytes) {
+        if bytes.starts_with(legacy::MARK.as_bytes())
+            || modulefiles::is_ours(&bytes)
+            || path.ends_with(Manifest::PRODUCTS)
+        {
             disk::remove(&out.join(path))?;
         }
         // A folder that is empty now may be in the way of a file.

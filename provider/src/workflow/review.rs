@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::{
-    Checkout, git,
+    Checkout, contents, git,
     homes::{Homes, Tree},
     plan::Plan,
 };
@@ -84,11 +84,12 @@ impl Reviewer<'_> {
         let stage =
             &stages[stage.map_or(Ok(stages.len() - 1), |name| Stage::position(stages, name))?];
         let manifest = store.manifest(stage.release())?;
-        let after = Side::of(site, &self.release.manifest);
+        let after = Side::of(site, self.release);
         let signers = head.as_ref().map_or(after.signers, |head| &head.signers);
         let before = Side {
             database: &store.database(&manifest)?,
             manifest: &manifest,
+            products: &store.products(&manifest)?,
             fleet: &head.as_ref().map_or_else(|| Ok(Fleet::default()), |head| store.fleet(head))?,
             stages,
             signers,
@@ -106,22 +107,28 @@ impl Reviewer<'_> {
 
     /// Compares the site with itself at a git revision. It needs no store and no key.
     pub fn against_revision(&self, dir: &Path, revision: &str) -> Result<Review> {
-        let (scratch, after) = (tempfile::tempdir()?, Side::of(self.site, &self.release.manifest));
+        let (scratch, after) = (tempfile::tempdir()?, Side::of(self.site, self.release));
         let failure = || format!("cannot compare with {revision}");
         let then = git::export(dir, revision, scratch.path()).with_context(failure)?;
         if !then.join(ROOT_FILE).exists() {
             let nothing = Side {
                 database: &Database::default(),
                 manifest: &Manifest::default(),
+                products: &Default::default(),
                 fleet: &Fleet::default(),
                 ..after
             };
             return self.review(revision, None, &nothing, &after);
         }
-        let site = Site::load(&then, &mut Findings::default())
+        let site = Site::load_copy(&then, dir, &mut Findings::default())
             .with_context(|| failure() + ", at which the site is not valid")?;
-        let release = release::compile(&site, &site.targets, &mut Findings::default());
-        self.review(revision, Some(release.digest), &Side::of(&site, &release.manifest), &after)
+        let release = release::compile(
+            &site,
+            contents::gather(&site, &then),
+            &site.targets,
+            &mut Findings::default(),
+        );
+        self.review(revision, Some(release.digest), &Side::of(&site, &release), &after)
     }
 
     fn review(

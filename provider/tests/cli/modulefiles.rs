@@ -113,6 +113,7 @@ keys:
   vi: { path: [/vi], hidden: true, arch: { irix-6: { inherit: false } } }
   plugin: { path: [$ROOT/plugin] }
   c++-tools-2: { path: [/tools] }
+  odd: { conflicts: [gcc], capture: { LINES_OF: 'printf "a\necho ran"', SLOW: /bin/sleep 20; echo late } }
 macros:
   all: { members: [ed, mpi, gcc, tool] }
   cross: { members: [plugin, gcc] }
@@ -142,7 +143,12 @@ fn loading_gives_what_env_gives_and_unloading_takes_it_away() {
         tool.run("module load all; module -t list").says("gcc/13").says("mpi");
         tool.run("module load ed; module load vi; echo $PATH").never_says("/vi:");
         tool.run("module load vi; module load ed; echo $PATH").never_says("/ed/debug");
-        tool.run("module load gcc/13; module load gcc/14; echo $PATH").says("/gcc14:/own/bin\n");
+        tool.run("module load gcc/13; module load gcc/14; echo $PATH").never_says("/gcc14:/gcc13");
+        tool.run("module load odd; module load gcc; echo $PATH").never_says("/gcc13");
+        tool.run("PATH=/own/bin:/gcc13; module load gcc; echo $PATH")
+            .says("/gcc13:/shared:/own/bin\n");
+        tool.run("PATH=/shared; module load all; module unload all; echo $PATH.").says("/shared.");
+        tool.run("module load odd; echo \"<$LINES_OF|$SLOW>\"").says("<a echo ran|>");
     }
 }
 

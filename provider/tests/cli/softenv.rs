@@ -202,3 +202,29 @@ fn import_follows_databases_and_runs_nothing() {
     site.ok("build --out built");
     Ran::of(site.program("grep").args(["-F", "LIBS { y \"';'\" }", "built/softenv.db"])).exits(0);
 }
+
+#[test]
+fn a_faulty_line_takes_no_other_with_it() {
+    let site = Scratch::new();
+    site.write("softenv.db", "(+a) { [] {\n CFLAGS -O2 -g\n EMPTY\n PATH /a # why\n X ${Y:-z}\n CC\n gcc\n} [linx] { CC cc } }\n");
+    site.ok("import softenv.db --into . --arch lin")
+        .says("`CFLAGS` is left out: its line has a word too many")
+        .says("`EMPTY` is left out: it has no value")
+        .says("only ${NAME}")
+        .says("`linx`, which is not among --arch");
+    assert_eq!(
+        site.json("env --arch lin a")["variables"].to_string(),
+        r#"{"CC":"gcc","PATH":"/a"}"#
+    );
+    site.run("softenv -a nope").exits(2).says("unknown architecture `nope`");
+}
+
+#[test]
+fn in_a_soft_file_a_key_keeps_the_value_that_it_has_read() {
+    let key = |n| format!("  j{n}: {{ env: {{ JH: /j{n}, CP: $JH/lib }}, path: [$JH/bin] }}\n");
+    let site = with_soft_file(&format!("keys:\n{}{}", key(1), key(2)), "+j1\n+j2\nJH = /mine\n");
+    assert_eq!(
+        site.json("env --arch sun4 --file home/.soft")["variables"].to_string(),
+        r#"{"CP":"/j2/lib","JH":"/mine","PATH":"/j1/bin:/j2/bin"}"#
+    );
+}

@@ -12,7 +12,7 @@ use crate::{
 pub fn text(diff: &Diff, architectures: usize) -> String {
     let mut blocks = Vec::new();
     let (entries, others): (Vec<_>, Vec<_>) =
-        diff.resources.iter().partition(|it| ["key", "macro"].contains(&it.kind));
+        diff.resources.iter().partition(|it| ["key", "macro", "product"].contains(&it.kind));
     let resource = |it: &&Resource| resource(it, architectures);
     blocks.extend(entries.iter().map(resource));
     blocks.extend(diff.reached.iter().map(|reached| {
@@ -47,11 +47,17 @@ fn resource(resource: &Resource, architectures: usize) -> String {
         styled(style(*change), format!("{} {kind}", change.sign())),
         styled(STRONG, name)
     );
-    let fields = fields
-        .iter()
-        .flat_map(|Field { name, before, after }| labelled(name, replacement(before, after)));
+    /// The JSON has them all.
+    const MOST_FIELDS: usize = 200;
+    let more = fields
+        .get(MOST_FIELDS..)
+        .filter(|it| !it.is_empty())
+        .map(|it| vec![format!("and {} more", it.len())]);
+    let fields = fields.iter().take(MOST_FIELDS).flat_map(|Field { name, before, after }| {
+        labelled(&printable(name), replacement(before, after)).collect::<Vec<_>>()
+    });
     title
-        + &output::table("    ", &fields.collect::<Vec<_>>())
+        + &output::table("    ", &fields.chain(more).collect::<Vec<_>>())
         + &effects(resource.effects.as_deref(), architectures)
 }
 

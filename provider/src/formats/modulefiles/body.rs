@@ -97,7 +97,7 @@ impl<'a> Body<'a> {
                 }
                 continue;
             };
-            let mut elements: Vec<(Value, usize)> = Vec::new();
+            let mut elements: Vec<(Value, bool)> = Vec::new();
             let mut is_repeated = false;
             for it in given {
                 let own = it.value.given(|to| (to == *variable).then(Value::default));
@@ -108,16 +108,15 @@ impl<'a> Body<'a> {
                     .elements(separator)
                     .filter(|it| tcl::is_fit_element(it) && met.insert(it.clone()))
                 {
-                    let by_others = usize::from(!is_own(it.key.as_ref()));
-                    match elements.iter_mut().find(|(same, _)| *same == element) {
-                        Some((_, count)) => (*count, is_repeated) = (*count + by_others, true),
-                        None => elements.push((element, by_others)),
+                    match elements.iter().any(|(same, _)| *same == element) {
+                        true => is_repeated = true,
+                        false => elements.push((element, is_own(it.key.as_ref()))),
                     }
                 }
             }
-            if !is_repeated && !is_nested {
-                elements.retain(|(_, by_others)| *by_others == 0);
-            }
+            // Loading the others does not give the right order then, so all are put in place again.
+            elements.retain(|(_, is_own)| *is_own || is_repeated || is_nested);
+            let elements: Vec<_> = elements.into_iter().map(|(element, _)| element).collect();
             text += &tcl::prepend(variable, separator, &elements);
         }
         for (key, step) in &self.selection.run {

@@ -64,6 +64,7 @@ impl<'a> Names<'a> {
             .collect();
         let versioned: BTreeSet<_> =
             this.modules.values().map(|module| base(module).to_owned()).collect();
+        let mut stands_for = BTreeMap::new();
         for (name, key) in keys().filter(|(name, _)| split(name).is_none()) {
             let (own, spelled) = (key.variant(arch), without_inner_plus(name));
             let is_bare = own.settings.is_empty()
@@ -76,6 +77,7 @@ impl<'a> Names<'a> {
                 .filter(|it| is_bare && base(it) == spelled);
             if let Some(version) = version {
                 this.defaults.push(version.clone());
+                stands_for.extend(own.pointer.map(|to| (name, to)));
             } else if versioned.contains(&spelled) {
                 this.defaults.push(format!("{spelled}/{UNVERSIONED}"));
                 this.modules.insert(name, format!("{spelled}/{UNVERSIONED}"));
@@ -92,6 +94,7 @@ impl<'a> Names<'a> {
         for (name, other) in
             keys().flat_map(|(name, key)| key.conflicts.iter().map(move |other| (name, other)))
         {
+            let [name, other] = [name, other].map(|it| *stands_for.get(it).unwrap_or(&it));
             this.conflicts.entry(name).or_default().insert(other);
             this.conflicts.entry(other).or_default().insert(name);
         }

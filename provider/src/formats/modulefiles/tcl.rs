@@ -6,13 +6,42 @@ use crate::{
 };
 
 /// Each is defined only in a file that calls it.
-const HELPERS: [(&str, &str); 2] = [
+const HELPERS: [(&str, &str); 4] = [
+    // The tools would hand what follows a line break to the shell, as a command.
     (
         "[value ",
         "proc value {name} {
   if {$name eq \"HOST\"} { return [lindex [split [info hostname] .] 0] }
-  if {[info exists ::env($name)]} { return $::env($name) }
+  if {[info exists ::env($name)]} { return [regsub -all {[[:cntrl:]]} $::env($name) { }] }
   if {$name eq \"HOSTNAME\"} { return [info hostname] }
+}\n",
+    ),
+    (
+        "[output ",
+        "proc output {args} {
+  set pipe [open |[linsert $args 0 /usr/bin/env]]
+  fconfigure $pipe -blocking 0
+  set text {}
+  set deadline [expr {[clock milliseconds] + 3000}]
+  while {![eof $pipe] && [clock milliseconds] < $deadline} { append text [read $pipe]; after 1 }
+  if {![eof $pipe]} { set text {}; catch {exec /bin/sh -c \"kill [pid $pipe]\"} }
+  catch {close $pipe}
+  return [regsub -all {[[:cntrl:]]} [string trimright $text \\n] { }]
+}\n",
+    ),
+    // Environment Modules moves no element that is there already, and counts who has added each.
+    (
+        "put-first ",
+        "proc put-first {name by list} {
+  if {![module-info mode load] || ![info exists ::ModuleTool] || $::ModuleTool eq {Lmod}} {
+    return [prepend-path --delim $by $name $list]
+  }
+  foreach it [lreverse [split $list $by]] {
+    for {set n 0} {$n < 999 && [info exists ::env($name)] && $it in [split $::env($name) $by]} {incr n} {
+      remove-path --delim $by $name $it
+    }
+    for {} {$n >= 0} {incr n -1} { prepend-path --delim $by $name $it }
+  }
 }\n",
     ),
     (
@@ -74,35 +103,21 @@ pub fn word(value: &Value) -> String {
     format!("\"{}\"", value.parts().iter().map(part).collect::<String>())
 }
 
-/// Puts elements in front of a list, in order. Each comes with how many other modules have added
-/// it: Environment Modules counts those, and moves no element that is there already.
-pub fn prepend(variable: &VarName, separator: char, elements: &[(Value, usize)]) -> String {
-    let separator_word = quote(separator.encode_utf8(&mut [0; 4]));
-    let option =
-        if separator == ':' { String::new() } else { format!(" --delim {separator_word}") };
-    let mut text = String::new();
-    for run in elements
-        .chunk_by(|(a, count_a), (b, count_b)| {
-            count_a == count_b && a.literal().is_some() == b.literal().is_some()
-        })
-        .rev()
-    {
-        let (list, count) =
-            (Value::join(run.iter().map(|(element, _)| element), separator), run[0].1);
-        let commands = |word: &str| {
-            format!("remove-path{option} {variable} {word}\n").repeat(count)
-                + &format!("prepend-path{option} {variable} {word}\n").repeat(count.max(1))
-        };
-        text += &match list.literal() {
-            Some(list) => commands(&quote(list)),
+/// Puts elements in front of a list, in order.
+pub fn prepend(variable: &VarName, separator: char, elements: &[Value]) -> String {
+    let by = quote(separator.encode_utf8(&mut [0; 4]));
+    let runs = elements.chunk_by(|a, b| a.literal().is_some() == b.literal().is_some());
+    let statement = |run: &[Value]| {
+        let list = Value::join(run, separator);
+        match list.literal() {
+            Some(list) => format!("put-first {variable} {by} {}\n", quote(list)),
             None => format!(
-                "foreach element [elements {} {separator_word}] {{\n{}}}\n",
-                word(&list),
-                indented(&commands("$element"))
+                "foreach it [elements {} {by}] {{ put-first {variable} {by} $it }}\n",
+                word(&list)
             ),
-        };
-    }
-    text
+        }
+    };
+    runs.rev().map(statement).collect()
 }
 
 fn indented(lines: &str) -> String {
@@ -136,10 +151,7 @@ pub fn script(decisions: &Decisions<String>, captures: &[Capture], arch: &Arch) 
                 .map(|(name, value)| format!(" \"{name}={}", &word(value)[1..]))
                 .collect();
             let command = quote(&format!("exec 2>/dev/null </dev/null; ( {command}\n); :"));
-            text.insert_str(
-                0,
-                &format!("set {name} [exec /usr/bin/env{assignments} /bin/sh -c {command}]\n"),
-            );
+            text.insert_str(0, &format!("set {name} [output{assignments} /bin/sh -c {command}]\n"));
         }
     }
     let helpers =

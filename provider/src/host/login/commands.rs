@@ -10,7 +10,7 @@ use std::{
 use super::{Resolved, Session};
 use crate::{
     environment::{Capture, LONGEST_VARIABLE},
-    host::limited::{Finished, run_within},
+    limited::{Finished, run_within},
     model::{Name, Span, Step, Value, VarName},
 };
 

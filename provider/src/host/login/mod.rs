@@ -258,9 +258,28 @@ impl Session {
             .cloned()
             .chain(self.outputs.failures())
             .chain(notices)
+            .chain(self.without_files(selection))
             .chain(oversized)
             .chain(fell_back)
             .collect()
+    }
+
+    /// A host has only the products of its own stage, which a user who opted in to another must know.
+    fn without_files(&self, selection: &Selection) -> Vec<String> {
+        let lacking = if self.stage == self.profile.own_stage {
+            Vec::new()
+        } else {
+            self.root.lacking(&self.stage)
+        };
+        let notice = |key: &Name| {
+            let (_, entry) = self.database.as_ref()?.find(key).ok()??;
+            let product = entry.key()?.product.as_ref().filter(|it| lacking.contains(it))?;
+            Some(format!(
+                "`{key}` needs the product {product} as {} has it, which is not on this host",
+                self.stage
+            ))
+        };
+        selection.keys.iter().filter(|_| !lacking.is_empty()).filter_map(notice).collect()
     }
 
     /// The script that takes this shell from what was applied to `next`, or to nothing at all.

@@ -78,6 +78,11 @@ pub fn install(connection: &mut Connection, ssh: &Ssh, offer: &Offer) -> Result<
         let deployment = offer.head.stage(&offer.host.stage)?.deployment.as_ref();
         let outcome = pusher.switch(&mut record, deployment, &arch)?;
         let offered = deployment.map(|deployment| deployment.release);
+        if offer.store.manifest(offered)?.products().any(|(own, _)| *own == arch) {
+            pusher
+                .notes
+                .push("its products are not delivered: that takes softprov on the host".into());
+        }
         if outcome == Outcome::Healthy && (running != offered || record.is_mixed) {
             let since_then = if running == offered { since } else { offered.map(|_| Time::now()) };
             (record.running, record.since, record.is_mixed) = (offered, since_then, false);

@@ -14,7 +14,7 @@ use crate::{
     rollout::{self, Decision, Desired},
     site::Site,
     store::{HostState, Signed},
-    workflow::plan::Plan,
+    workflow::{contents, plan::Plan},
 };
 
 impl Operation<'_> {
@@ -22,7 +22,7 @@ impl Operation<'_> {
         self.apply_on(
             self.checkout.head()?,
             &site.access.name,
-            &Side::of(site, &release.manifest),
+            &Side::of(site, release),
             release,
             through,
         )
@@ -32,7 +32,7 @@ impl Operation<'_> {
     pub fn apply_plan(&mut self, path: &Path, through: Option<&str>) -> Result<bool> {
         let ((plan, release, database), present) = (Plan::open(path)?, self.checkout.head()?);
         plan.refuse_if_moved(present.as_ref())?;
-        self.apply_on(present, &plan.site, &plan.side(&database), &release, through)
+        self.apply_on(present, &plan.site, &plan.side(&database, &release), &release, through)
     }
 
     fn apply_on(
@@ -43,6 +43,7 @@ impl Operation<'_> {
         release: &Release,
         through: Option<&str>,
     ) -> Result<bool> {
+        contents::refuse_lacking(&release.contents, site.fleet)?;
         let store = &self.checkout.store;
         let old_fleet = present.as_ref().map(|head| store.reader().fleet(head)).transpose()?;
         let key = self.checkout.signing_key(present.as_deref())?;
@@ -65,6 +66,7 @@ impl Operation<'_> {
         (self.tell)(Step::Compiled { release: release.digest, contents: site.database.census() });
 
         // Everything that a head names is in the store before the head is.
+        contents::upload(&release.contents, &self.checkout.dir, store)?;
         let records = [release.manifest.to_bytes(), site.fleet.to_bytes()];
         let blobs: Vec<_> = release.files.values().chain(&records).collect();
         let digests = parallel::map(&blobs, 4, |bytes| store.put_blob(bytes))
@@ -75,6 +77,7 @@ impl Operation<'_> {
         }
         let Settled { head, mut moved } = self.carry_out(present, decision, &key)?;
         // A gc may have taken one that was there already.
+        contents::upload(&release.contents, &self.checkout.dir, store)?;
         for (bytes, digest) in blobs.into_iter().zip(digests) {
             if !store.has_blob(digest)? {
                 store.put_blob(bytes)?;

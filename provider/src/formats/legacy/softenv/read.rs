@@ -356,27 +356,35 @@ impl<'a, I: Iterator<Item = Token<'a>>> Reader<'a, I> {
         blocks
     }
 
+    /// Goes line by line, so that a word too many or too few does not shift all that follows.
     fn section(&mut self) -> Section {
+        let words: Vec<_> = std::iter::from_fn(|| self.take(Kind::Word)).collect();
+        let mut lines = words.chunk_by(|_, next| !next.starts_line).peekable();
         let mut section = Section::default();
-        while let Some(name) = self.take(Kind::Word) {
-            let value = match name.text.starts_with('#') {
-                true => Err("a comment needs a line of its own"),
-                false => self.take(Kind::Word).ok_or("it has no value"),
-            };
-            match value {
-                Ok(value) => self.pair(name.text, value, &mut section),
-                Err(why) => {
-                    self.words.warning(
-                        name.text,
-                        format!("`{}` is left out: {why}", name.text),
-                        "so is the rest of its line",
-                    );
-                    while self
-                        .tokens
-                        .next_if(|it| it.kind == Kind::Word && !it.starts_line)
-                        .is_some()
-                    {}
+        while let Some(mut line) = lines.next() {
+            if let Some(at) = line.iter().step_by(2).position(|word| word.text.starts_with('#')) {
+                let problem = format!(
+                    "`{}` is left out: a comment needs a line of its own",
+                    line[at * 2].text
+                );
+                self.words.warning(line[at * 2].text, problem, "so is the rest of its line");
+                line = &line[..at * 2];
+            }
+            match line {
+                [name] if let Some([value]) = lines.next_if(|next| next.len() == 1) => {
+                    self.pair(name.text, *value, &mut section)
                 }
+                [name] => self.words.warning(
+                    name.text,
+                    format!("`{}` is left out: it has no value", name.text),
+                    ENTRY,
+                ),
+                [name, ..] if line.len() % 2 == 1 => self.words.warning(
+                    name.text,
+                    format!("`{}` is left out: its line has a word too many", name.text),
+                    "put a value that has blanks in quotes",
+                ),
+                _ => line.chunks(2).for_each(|pair| self.pair(pair[0].text, pair[1], &mut section)),
             }
         }
         section

@@ -130,7 +130,7 @@ fn what_is_written_steers_around_softenvs_faults() {
 
 #[test]
 fn each_fault_is_named_with_its_line_and_the_rest_comes_through() {
-    let text = "(+a) {\n{desc: \"A\"\n[x] { PATH /a # why\n ARCH y }\n[x_y] { B b } }\n(+b) { [y] { pointer +gone }\n(+a) { [] { PATH /late } }\nstray\n(+c) { [] { PATH /c LONELY } }";
+    let text = "(+a) {\n{desc: \"A\"\n[x] { PATH /a # why\n ARCH y }\n[x_y] { B b } }\n(+b) { [y] { pointer +gone }\n(+a) { [] { PATH /late } }\nstray\n(+c) { [] { PATH /c\nLONELY } }";
     let (database, findings) = read_back(text);
     let expected = [
         "2: this `{` is not closed",
@@ -139,7 +139,7 @@ fn each_fault_is_named_with_its_line_and_the_rest_comes_through() {
         "5: there is no architecture `x_y`",
         "6: (+b) lacks its closing",
         "8: expected `(+name)`",
-        "9: `LONELY` is left out",
+        "10: `LONELY` is left out",
         "7: `a` is hidden",
         "6: the pointer from `b` to `gone`",
     ];

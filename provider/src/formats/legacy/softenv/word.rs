@@ -21,6 +21,16 @@ pub fn decode(word: &str) -> Result<Value, Invalid> {
                 quote = None;
                 end_reference(&mut typed);
             }
+            ('$', None | Some('"')) if is_expansion(after) => {
+                return Err(Invalid::new(
+                    word,
+                    "value",
+                    "of the shell's ${...} there is only ${NAME}",
+                ));
+            }
+            ('~', None) if at == 0 && after.starts_with(|c: char| c.is_ascii_alphabetic()) => {
+                return Err(Invalid::new(word, "value", "spell out another user's home"));
+            }
             ('$', Some('\'')) => typed += "\\$",
             ('\\', None | Some('"'))
                 if after.starts_with(['$', '"', '\\', '`'])
@@ -34,6 +44,12 @@ pub fn decode(word: &str) -> Result<Value, Invalid> {
         }
     }
     Ok(typed.parse::<Value>()?.without_default())
+}
+
+/// Whether a dollar sign before this starts such a thing as `${NAME:-default}`.
+fn is_expansion(after: &str) -> bool {
+    let inner = after.strip_prefix('{').and_then(|rest| rest.split_once('}'));
+    inner.is_some_and(|(name, _)| name.parse::<crate::model::VarName>().is_err())
 }
 
 /// Braces a `$NAME` at the end, so that what follows a closing quote does not run on into it.

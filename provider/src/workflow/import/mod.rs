@@ -1,5 +1,7 @@
 //! Legacy files to a site. Nothing is written unless the result validates.
 
+mod products;
+
 use std::{
     collections::BTreeSet,
     path::{Path, PathBuf},
@@ -10,7 +12,7 @@ use serde::Serialize;
 
 use super::init::{refuse_to_overwrite, write_site};
 use crate::{
-    diagnostic::{Findings, Source},
+    diagnostic::{Findings, Source, counted, listed},
     disk,
     formats::{
         database,
@@ -18,8 +20,8 @@ use crate::{
         text,
     },
     host::Machine,
-    model::{Arch, Database, Rules, Target},
-    site::{ROOT_FILE, Site, import, starter},
+    model::{Arch, Database, Rules, Target, product::Product},
+    site::{self, ROOT_FILE, Site, import, starter},
 };
 
 pub struct Import<'a> {
@@ -33,7 +35,7 @@ pub struct Import<'a> {
 pub struct Imported {
     pub contents: String,
     pub files: Vec<String>,
-    /// What logins will run, each with its key.
+    /// What logins and hosts will run, each with its key or product.
     pub commands: Vec<String>,
 }
 
@@ -42,6 +44,8 @@ pub struct Imported {
 struct Learnt {
     rules: Rules,
     targets: BTreeSet<Target>,
+    /// With the name of their file.
+    products: Vec<(String, Vec<Product>)>,
 }
 
 impl Import<'_> {
@@ -62,7 +66,7 @@ impl Import<'_> {
         }
         let mut database = merged.database();
         ensure!(
-            !database.entries.is_empty(),
+            !database.entries.is_empty() || !learnt.products.is_empty(),
             "there is no key or macro to import: an entry starts with `(name)`"
         );
         learnt
@@ -72,7 +76,7 @@ impl Import<'_> {
         database.rules = learnt.rules;
 
         let mut taken = BTreeSet::new();
-        let stems: Vec<_> =
+        let mut stems: Vec<_> =
             merged.files.iter().map(|(source, _)| import::stem(&source.name, &mut taken)).collect();
         let files: Vec<_> = merged.files.iter().map(|(_, file)| file).collect();
         let mut new: Vec<_> = stems
@@ -81,8 +85,30 @@ impl Import<'_> {
             .flat_map(|(stem, file)| import::declared_files(stem, file))
             .collect();
         new.extend(import::auto_file(&files));
+        for (name, products) in &learnt.products {
+            let stem = import::stem(name, &mut taken);
+            new.push(site::products::write::file(&stem, products));
+            stems.push(stem);
+        }
+        let products: Vec<_> = learnt.products.iter().flat_map(|(_, it)| it).collect();
+        let mut commands: Vec<_> = database
+            .commands()
+            .map(|(key, command)| format!("{}: {command}", key.map_or("initialize", |key| key)))
+            .collect();
+        for product in &products {
+            let scripts =
+                [&product.scripts].into_iter().chain(product.filesets.iter().map(|it| &it.scripts));
+            commands.extend(
+                scripts
+                    .flat_map(|it| &it.0)
+                    .map(|(tag, source)| format!("{}: {tag} {source}", product.name)),
+            );
+        }
         if self.into.join(ROOT_FILE).symlink_metadata().is_err() {
-            new.insert(0, self.root_file(&mut database, learnt.targets, findings));
+            new.insert(
+                0,
+                self.root_file(&mut database, learnt.targets, !commands.is_empty(), findings),
+            );
         } else {
             let path = import::architectures_path(&stems[0]);
             let declared = Site::architectures(self.into, &path);
@@ -102,14 +128,16 @@ impl Import<'_> {
         let mut of_site = Findings::default();
         Site::load_with(self.into, &new, &mut of_site)
             .context("nothing was imported, since the site would not be valid")?;
-        findings.extend(of_site);
+        // The files themselves were the place to name a destination that is there twice.
+        findings.extend(of_site.without(|it| it.message.ends_with("is a destination twice")));
         findings.refuse_errors()?;
-        let commands = database
-            .commands()
-            .map(|(key, command)| format!("{}: {command}", key.map_or("initialize", |key| key)));
+        let contents = [
+            (!database.entries.is_empty()).then(|| database.census()),
+            (!products.is_empty()).then(|| counted(products.len(), "product")),
+        ];
         Ok(Imported {
-            contents: database.census(),
-            commands: commands.collect(),
+            contents: listed(contents.into_iter().flatten()),
+            commands,
             files: write_site(self.into, new)?,
         })
     }
@@ -118,6 +146,7 @@ impl Import<'_> {
         &self,
         database: &mut Database,
         mut targets: BTreeSet<Target>,
+        has_commands: bool,
         findings: &mut Findings,
     ) -> crate::site::NewFile {
         if database.rules.architectures.is_empty() {
@@ -133,7 +162,7 @@ impl Import<'_> {
         if !targets.contains(&Target::SoftEnv) {
             targets.insert(Target::Sw);
         }
-        import::root_file(&starter::name_for(self.into), database, &targets)
+        import::root_file(&starter::name_for(self.into), &database.rules, &targets, has_commands)
     }
 
     /// The files that were named, and then those that their `%databases` name.
@@ -155,6 +184,10 @@ impl Import<'_> {
                 continue;
             }
             let Some(source) = text::decode(&name, bytes, findings) else { continue };
+            if let Some(products) = products::read(&source, self.into, learnt, findings)? {
+                learnt.products.push((source.name, products));
+                continue;
+            }
             let target = if is_included { Target::SoftEnv } else { legacy::target_of(&source) };
             learnt.targets.insert(target);
             for word in softenv::databases(&source) {
@@ -175,6 +208,14 @@ impl Import<'_> {
         let of_softenv = read.iter().filter(|(_, file)| file.is_none()).map(|(source, _)| source);
         let named =
             softenv::architectures(of_softenv, self.architectures.iter().cloned().collect());
+        for other in named
+            .iter()
+            .filter(|it| !self.architectures.is_empty() && !self.architectures.contains(it))
+        {
+            let finding =
+                findings.warning(format!("the files name `{other}`, which is not among --arch"));
+            finding.help("it becomes an architecture of the site; correct it if it is misspelt");
+        }
         learnt.rules.architectures.extend(named);
         let finish = |(source, file): (Source, Option<File>)| {
             let file = file.unwrap_or_else(|| softenv::read(&source, &mut learnt.rules, findings));

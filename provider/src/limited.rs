@@ -3,7 +3,7 @@
 use std::{
     io::Read,
     os::unix::process::CommandExt,
-    process::{Command, ExitStatus, Stdio},
+    process::{Child, Command, ExitStatus, Stdio},
     sync::mpsc,
     time::{Duration, Instant},
 };
@@ -56,19 +56,27 @@ pub fn run_within(
         }
         sender.send(tail)
     })?;
-    let started = Instant::now();
-    let status = loop {
-        match child.try_wait()? {
-            None if started.elapsed() < limit.duration() => {
-                std::thread::sleep((started.elapsed() / 8).min(Duration::from_millis(20)))
-            }
-            status => break status,
-        }
-    };
-    let _ = rustix::process::kill_process_group(Pid::from_child(&child), Signal::KILL);
-    child.wait()?;
+    let status = wait_within(&mut child, limit)?;
+    end_group(&child);
     Ok(Finished {
         status,
         output: last_words.recv_timeout(Duration::from_secs(1)).unwrap_or_default(),
     })
+}
+
+fn end_group(leader: &Child) {
+    let _ = rustix::process::kill_process_group(Pid::from_child(leader), Signal::KILL);
+}
+
+/// Waits for a child that leads a process group. If time runs out, the group is killed.
+pub fn wait_within(child: &mut Child, limit: Span) -> Result<Option<ExitStatus>> {
+    let started = Instant::now();
+    while started.elapsed() < limit.duration() {
+        if let Some(status) = child.try_wait()? {
+            return Ok(Some(status));
+        }
+        std::thread::sleep((started.elapsed() / 8).min(Duration::from_millis(20)));
+    }
+    end_group(child);
+    Ok(child.wait().map(|_| None)?)
 }

@@ -1,0 +1,91 @@
+//! Products on disk: the one engine that installs, verifies and removes them, the catalog that
+//! records them, and the distributions that carry them.
+
+mod change;
+mod claims;
+mod depot;
+mod examine;
+mod install;
+mod installed;
+mod journal;
+mod layout;
+mod medium;
+mod modify;
+mod owners;
+mod package;
+mod patches;
+mod place;
+mod remove;
+mod requisites;
+mod scripts;
+mod select;
+mod sums;
+mod tree;
+mod verify;
+
+use std::io::Read;
+
+use anyhow::Result;
+
+use crate::{diagnostic::listed, model::software::File};
+pub use change::{Switch, Target};
+pub use claims::Paths;
+pub use depot::{Depot, write_tar};
+pub use install::Installation;
+use installed::Catalog;
+pub use installed::HELD;
+pub use layout::{LARGEST_CONTROL, detach, export};
+pub use medium::Medium;
+pub use modify::{BY_HAND, Modification};
+pub use package::{package, read_psf};
+pub use scripts::{RESPONSE, Scripts};
+pub use select::{choose, for_install, reachable, select};
+pub use sums::Summer;
+pub use tree::Tree;
+pub use verify::verify_distribution;
+
+/// Opens the contents of a regular file.
+pub type Contents<'a> = &'a dyn Fn(&File) -> Result<Box<dyn Read + 'a>>;
+
+#[derive(Debug, Clone, Copy, PartialEq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Level {
+    Note,
+    Warning,
+    Error,
+}
+
+/// Hears what happens, as soon as it has.
+pub type Tell<'a> = &'a dyn Fn(Level, String);
+
+/// The software does not fit the target. Any other error says nothing of the software.
+#[derive(Debug, thiserror::Error)]
+#[error("{}", listed(.0))]
+pub struct Refused(pub Vec<String>);
+
+impl Refused {
+    pub fn unless_none(reasons: impl IntoIterator<Item = String>) -> Result<()> {
+        let reasons = Vec::from_iter(reasons);
+        if reasons.is_empty() { Ok(()) } else { Err(Self(reasons).into()) }
+    }
+}
+
+/// The values of a fileset's `state`.
+pub mod state {
+    use crate::model::software::Fileset;
+
+    pub const TRANSIENT: &str = "transient";
+    pub const CORRUPT: &str = "corrupt";
+    pub const AVAILABLE: &str = "available";
+    pub const INSTALLED: &str = "installed";
+    pub const CONFIGURED: &str = "configured";
+    pub const ALL: [&str; 5] = [TRANSIENT, CORRUPT, AVAILABLE, INSTALLED, CONFIGURED];
+
+    pub fn of(fileset: &Fileset) -> &str {
+        fileset.attributes.get("state")
+    }
+
+    pub fn is_whole(fileset: &Fileset) -> bool {
+        ![TRANSIENT, CORRUPT].contains(&of(fileset))
+    }
+}

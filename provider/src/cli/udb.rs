@@ -1,0 +1,56 @@
+//! `udb`
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::{Context, Format, output};
+use crate::{
+    disk,
+    formats::{text, udb},
+};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The release to list for, such as linux
+    #[arg(long)]
+    release: String,
+    #[arg(long, value_enum)]
+    to: udb::Listing,
+    /// One that has no defaults takes those of the one before
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+}
+
+impl Arguments {
+    pub fn run(self, context: &Context) -> Result<bool> {
+        let listing = context.heeding(|findings| {
+            let mut sources = Vec::new();
+            for path in &self.files {
+                sources.extend(text::decode(
+                    &path.to_string_lossy(),
+                    disk::read(path, text::LARGEST)?,
+                    findings,
+                ));
+            }
+            let (mut listing, mut defaults) = (String::new(), Vec::new());
+            for source in &sources {
+                let Some(mut udb) = udb::read(source, findings) else { continue };
+                if udb.defaults.is_empty() {
+                    udb.defaults = defaults;
+                }
+                udb::print(&udb, source, &self.release, self.to, &mut listing, findings);
+                defaults = udb.defaults;
+            }
+            Ok(listing)
+        })?;
+        match context.format {
+            Format::Json => {
+                Format::Json.show(&json!({ "lines": Vec::from_iter(listing.lines()) }), String::new)
+            }
+            _ => output::print(listing),
+        }?;
+        Ok(true)
+    }
+}

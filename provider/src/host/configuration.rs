@@ -1,0 +1,25 @@
+//! `host.yaml`: what the host's own administrator allows.
+
+use anyhow::{Result, bail};
+use softprov_schema::HostConfiguration;
+
+use super::Root;
+use crate::{
+    diagnostic::Findings,
+    disk::{self, MIB},
+    formats::{text, yaml},
+};
+
+pub const CONFIGURATION: &str = "host.yaml";
+
+pub fn configuration(root: &Root) -> Result<HostConfiguration> {
+    let path = root.join(CONFIGURATION);
+    let mut findings = Findings::default();
+    let source = disk::read_if_present(&path, MIB)?
+        .and_then(|bytes| text::decode(&path.to_string_lossy(), bytes, &mut findings));
+    let configuration = source.and_then(|source| yaml::read(&source, &mut findings));
+    if let Some(finding) = findings.iter().next().filter(|_| findings.has_errors()) {
+        bail!("{}", finding.one_line());
+    }
+    Ok(configuration.unwrap_or_default())
+}

@@ -1,0 +1,48 @@
+//! A product's key, by the rules of `scan`.
+
+use std::path::Path;
+
+use crate::{
+    diagnostic::Findings,
+    model::{
+        Body, Entry, Key, Section,
+        product::Deliveries,
+        software::{File, HostPath, Kind},
+    },
+    site::scan::Package,
+};
+
+/// The key has a section for each architecture that gets the product, and nothing on any other.
+pub fn derive_key(name: &str, deliveries: &Deliveries, findings: &mut Findings) -> Entry {
+    let (mut key, mut description) = (Key::default(), String::new());
+    for (arch, all) in deliveries {
+        let Some(product) = all.products.iter().find(|it| it.tag() == name) else { continue };
+        let Ok(location) = product.location().parse::<HostPath>() else { continue };
+        let has_folder = |name: &str| {
+            let folder = location.join(name).ok()?;
+            let is_in = |file: &File| {
+                file.path
+                    .beneath(&folder)
+                    .is_some_and(|rest| !rest.is_empty() || file.kind != Kind::File)
+            };
+            product.files().any(is_in).then(|| folder.to_string())
+        };
+        let source = |name: &str| {
+            let file = product.files().find(|file| file.path.beneath(&location) == Some(name));
+            file.map(|it| Path::new(it.other.get(File::SOURCE)).to_owned())
+        };
+        let package = Package {
+            bin: has_folder("bin"),
+            man: has_folder("man"),
+            env: source("admin/env"),
+            pkginfo: source("admin/pkginfo"),
+        };
+        let (settings, own) = package.read(findings);
+        let overrides = settings.into_iter().map(|(name, value)| (name, Some(value))).collect();
+        key.set_section(arch.clone(), Section { overrides, ..Section::default() });
+        if description.is_empty() {
+            description = own.unwrap_or_else(|| product.attributes.get("title").into());
+        }
+    }
+    Entry { description, ..Entry::new(Body::Key(key)) }
+}

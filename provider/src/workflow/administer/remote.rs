@@ -1,0 +1,185 @@
+//! A target or a source on another host: the softprov there does the work, over the system's `ssh`.
+
+use std::{
+    path::Path,
+    process::{Child, Command, Stdio},
+};
+
+use anyhow::{Context, Result, ensure};
+
+use super::{STREAM, Task, Tool, distribution::local};
+use crate::{
+    catalog::{self, Medium, Scripts},
+    disk,
+    formats::xdsa::definitions::{self, Depth},
+    model::software::Collection,
+};
+
+/// The word before arguments that are in hexadecimal, which no login shell takes for anything but words.
+pub const REMOTE: &str = "remote";
+
+pub fn decode(word: &str) -> Result<String> {
+    Ok(String::from_utf8(hex::decode(word.strip_prefix('x').unwrap_or(word))?)?)
+}
+
+fn ssh(host: &str, arguments: &[String], [input, output]: [Stdio; 2]) -> Result<Child> {
+    let is_plain =
+        !host.starts_with('-') && host.chars().all(|c| c.is_alphanumeric() || "@._-".contains(c));
+    ensure!(
+        is_plain,
+        "`{host}` is not a valid host: write host or user@host; options go in ~/.ssh/config"
+    );
+    let mut ssh = Command::new("ssh");
+    ssh.args([
+        "-o",
+        "BatchMode=yes",
+        "-o",
+        "ConnectTimeout=15",
+        "-o",
+        "ServerAliveInterval=15",
+        "-T",
+        "--",
+        host,
+        "softprov",
+        REMOTE,
+    ]);
+    ssh.args(arguments.iter().map(|it| format!("x{}", hex::encode(it))))
+        .stdin(input)
+        .stdout(output)
+        .spawn()
+        .context("cannot run ssh")
+}
+
+/// Whether the command there went well. It has said why not.
+fn finish(mut child: Child, host: &str) -> Result<bool> {
+    let status = child.wait()?;
+    ensure!(
+        matches!(status.code(), Some(0..=2)),
+        "cannot run softprov on {host} ({status}): it must be in the PATH there"
+    );
+    Ok(status.success())
+}
+
+impl Task<'_> {
+    /// The command with its options. Those that were dealt with here are left out.
+    fn arguments(&self, tool: Tool) -> Vec<String> {
+        let given = self.options.given().filter(|(option, _)| {
+            !["software", "targets"].contains(option)
+                && (*option != "ask" || self.tool != Tool::Install)
+        });
+        let options = given.map(|(option, value)| format!("-x{option}={value}"));
+        [tool.name().into()]
+            .into_iter()
+            .chain(options)
+            .chain(self.is_distribution.then(|| "-d".into()).filter(|_| tool != Tool::Copy))
+            .collect()
+    }
+
+    fn at(path: &str) -> Vec<String> {
+        Vec::from_iter(["@", path].into_iter().filter(|_| !path.is_empty()).map(String::from))
+    }
+
+    pub(super) fn read_remote(&self, host: &str, path: &str) -> Result<Collection> {
+        let arguments =
+            [self.arguments(Tool::List), vec!["-c".into(), STREAM.into()], Self::at(path)].concat();
+        let mut child = ssh(host, &arguments, [Stdio::null(), Stdio::piped()])?;
+        let text =
+            disk::read_within(child.stdout.take().context("ssh has no pipe")?, 512 * disk::MIB, 0);
+        ensure!(finish(child, host)?, "cannot list {host}:{path}");
+        definitions::parse(host, &text?)
+    }
+
+    /// Every version of the selections, and what they need, from a distribution on another host.
+    pub(super) fn fetch(&self, host: &str, path: &str) -> Result<Medium> {
+        let source = (!path.is_empty()).then(|| format!("-s{path}"));
+        let specs = self
+            .specs
+            .iter()
+            .map(|it| format!("{it},*"))
+            .chain(self.specs.is_empty().then(|| "*".into()));
+        let arguments: Vec<_> = [Tool::Copy.name().into()]
+            .into_iter()
+            .chain(source)
+            .chain(specs)
+            .chain(Self::at(STREAM))
+            .collect();
+        let mut child = ssh(host, &arguments, [Stdio::null(), Stdio::piped()])?;
+        let medium = Medium::of_stream(
+            &format!("{host}:{path}"),
+            child.stdout.take().context("ssh has no pipe")?,
+        );
+        ensure!(finish(child, host)?, "cannot read the distribution {host}:{path}");
+        medium
+    }
+
+    pub(super) fn run_remote(&self, host: &str, path: &str) -> Result<bool> {
+        ensure!(
+            self.catalog.is_none() || matches!(self.tool, Tool::Modify | Tool::Install),
+            "with -c, run {} on the host itself",
+            self.tool.name()
+        );
+        let mut specs: Vec<_> = self.specs.iter().map(ToString::to_string).collect();
+        let sent = match self.tool {
+            Tool::Package => {
+                specs = vec!["*".into()];
+                Some(self.packaged()?.clone())
+            }
+            Tool::Install | Tool::Copy | Tool::Verify
+                if self.tool != Tool::Verify || self.request.source.is_some() =>
+            {
+                let all = &self.source()?.1;
+                let mut part = if specs.is_empty() {
+                    all.clone()
+                } else {
+                    all.part(&catalog::reachable(all, &self.specs)?)
+                };
+                if self.tool == Tool::Install {
+                    self.respond(
+                        &mut part,
+                        &Scripts::new(Path::new(path), Path::new(""), &self.options, self.tell),
+                    )?;
+                }
+                Some(part)
+            }
+            _ => None,
+        };
+        let definitions = if self.tool == Tool::Modify { self.definitions()? } else { None };
+        let flags = [
+            ("-p", self.is_preview),
+            ("-u", self.undoes),
+            ("-F", self.fixes),
+            ("-s-", sent.is_some()),
+            ("-c-", definitions.is_some()),
+        ];
+        let flags =
+            flags.into_iter().filter(|(_, is_given)| *is_given).map(|(flag, _)| flag.into());
+        let own =
+            flags.chain(self.attributes.iter().map(|it| format!("-a{it}"))).chain(specs).collect();
+        let arguments = [
+            self.arguments(if self.tool == Tool::Package { Tool::Copy } else { self.tool }),
+            own,
+            Self::at(path),
+        ]
+        .concat();
+
+        // What it prints is no part of this command's own result, which may be JSON.
+        let input =
+            if sent.is_some() || definitions.is_some() { Stdio::piped() } else { Stdio::inherit() };
+        let mut child = ssh(host, &arguments, [input, std::io::stderr().into()])?;
+        let written = match (child.stdin.take(), &sent, definitions) {
+            (Some(to), Some(sent), _) if self.tool == Tool::Package => {
+                catalog::write_tar(to, sent, &|file| local(file))
+            }
+            (Some(to), Some(sent), _) => {
+                catalog::write_tar(to, sent, &|file| self.source()?.0.contents(file))
+            }
+            (Some(mut to), _, Some(all)) => Ok(std::io::Write::write_all(
+                &mut to,
+                definitions::write(all, "installed_software", Depth::Whole).as_bytes(),
+            )?),
+            _ => Ok(()),
+        };
+        let is_done = finish(child, host)?;
+        written.map(|()| is_done)
+    }
+}
