@@ -9,6 +9,7 @@ IMAGES=(
   "i386:i386:$EVERY_HOST"
   "arm64:arm64:$EVERY_HOST"
   "old:amd64:busybox,dropbear-bin"
+  "ansible:amd64:ansible,coreutils,dash,grep,libc-bin,libgcc-s1"
 )
 
 # Shows what a command prints only if it fails.

@@ -188,6 +188,36 @@ drill_8() {
   eventually everyone_sees 7
 }
 
+drill_9() {
+  local built host
+  need_packages gcc
+  for built in amd64:gcc i386:i686-linux-gnu-gcc arm64:aarch64-linux-gnu-gcc; do
+    "${built#*:}" -x c -o target/fleet/hello - <<<"int puts(const char *); int main(void) { puts(\"hello on ${built%:*}\"); }"
+    on operator mkdir -p "/site/hello/${built%:*}"
+    docker cp target/fleet/hello "softprov-fleet-operator:/site/hello/${built%:*}/"
+  done
+  docker cp testenv/containers/hello.yaml softprov-fleet-operator:/site/keys/
+  edition 9 ', requires: [hello]'
+  for host in "${BETA[@]}" "${SITEWIDE[@]}"; do on "$host" sh -c 'echo "destinations: [/opt/site]" >/var/lib/softprov/host.yaml'; done
+  runs() { same "hello on $1" "$(on "$1" /inside/log-in cy hello 2>&1)" "hello on ${1#*-}"; }
+  lacks() { on "$1" test ! -e /opt/site; }
+
+  exits 0 'to admins, beta' softprov apply
+  for host in "${BETA[@]}"; do eventually runs "$host"; done
+  for host in "${SITEWIDE[@]}"; do lacks "$host"; done
+  exits 0 'to sitewide' softprov promote --wait
+  for host in "${SITEWIDE[@]}"; do runs "$host"; done
+  exits 0 'hello  1.0' on site-arm64 softprov swlist
+  exits 0 '1 file of 1 fileset verified' on ssh-amd64 softprov swverify
+  softprov rollback
+  for host in "${BETA[@]}" "${SITEWIDE[@]}"; do eventually lacks "$host"; done
+}
+
+drill_10() {
+  docker run --rm --network none --volume "$PWD/testenv/containers/inside:/inside:ro" \
+    --volume "$PWD/target/debug/softprov:/usr/local/bin/softprov:ro" "softprov-fleet/ansible:$(image_tag)" sh /inside/swdepot
+}
+
 DRILLS=(
   "Argonne's plan: old tools, admins, beta, everyone"
   'each architecture gets its own section, from one home'
@@ -197,6 +227,8 @@ DRILLS=(
   'a disk is full: the host keeps its release, says why, recovers'
   'hosts that were away, edited or rebuilt all converge'
   'two operators apply at once, then a sitewide rollback'
+  'a program for three architectures comes and goes with its key'
+  "Ansible's swdepot installs, finds and removes a product"
 )
 
 # Adds a figure to the drill's row in the table.

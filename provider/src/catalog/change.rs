@@ -8,7 +8,7 @@ use std::{
 use anyhow::{Result, ensure};
 
 use super::{
-    Catalog, Contents, Level, Paths, Refused, Scripts, Tell, Tree,
+    Catalog, Contents, Level, Refused, Scripts, Tell, Tree,
     claims::claims,
     examine::Examiner,
     installed::{AFTER, BEFORE},
@@ -22,7 +22,7 @@ use super::{
 use crate::{
     disk,
     formats::xdsa::options::Options,
-    model::software::{Collection, File, Fileset, Id, Kind, Product},
+    model::software::{Collection, File, Fileset, Id, Kind, Paths, Product},
 };
 
 /// An attribute of the catalog for each folder that the installer made and no fileset lists.

@@ -8,7 +8,7 @@ use std::{
 use anyhow::{Context, Result, bail};
 
 use super::{
-    Contents, Level, Paths, Refused, Switch, Target,
+    Contents, Level, Refused, Switch, Target,
     change::{Change, set_state},
     claims::claims,
     layout::FOLDER,
@@ -20,7 +20,7 @@ use super::{
 };
 use crate::model::{
     Time,
-    software::{Collection, File, Fileset, Id, Kind, Product},
+    software::{Collection, File, Fileset, Id, Kind, Paths, Product},
 };
 
 pub struct Installation<'a> {

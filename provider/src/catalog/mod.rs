@@ -29,7 +29,6 @@ use anyhow::Result;
 
 use crate::{diagnostic::listed, model::software::File};
 pub use change::{Switch, Target};
-pub use claims::Paths;
 pub use depot::{Depot, write_tar};
 pub use install::Installation;
 use installed::Catalog;

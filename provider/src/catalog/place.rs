@@ -298,7 +298,7 @@ impl Placer<'_> {
         Ok(short
             .map(|(path, room, needed)| {
                 format!(
-                    "{path} needs {} KiB, and its file system has {} KiB",
+                    "the file system of {path} needs {} KiB, and has {} KiB free",
                     needed >> 10,
                     room >> 10
                 )

@@ -220,12 +220,9 @@ fn run(mut arguments: Vec<OsString>) -> Result<u8> {
     match arguments.get(1).and_then(|it| it.to_str()) {
         Some("session") => return session::run(&arguments[2..]).map(|yes| u8::from(!yes)),
         Some(REMOTE) => {
-            let decoded = arguments
-                .drain(1..)
-                .skip(1)
-                .map(|it| administer::decode(&it.to_string_lossy()))
-                .collect::<Result<Vec<_>>>()?;
-            arguments.extend(decoded.into_iter().map(OsString::from));
+            let (decoded, mark) = administer::decode(&arguments[2..])?;
+            arguments.splice(1.., decoded);
+            output::print(mark)?;
         }
         _ => {}
     }

@@ -8,7 +8,7 @@ use crate::{
     model::{
         Arch, Digest,
         product::Deliveries,
-        software::{Attributes, Control, File, Product},
+        software::{Attributes, Control, File, Paths, Product},
     },
 };
 
@@ -111,6 +111,7 @@ pub fn risks(before: &Deliveries, after: &Deliveries) -> Vec<String> {
     for (arch, was, is) in differing(before, after) {
         let files: BTreeMap<_, _> =
             was.iter().flat_map(|it| it.files()).map(|file| (&file.path, file)).collect();
+        let taken = Paths::of(files.values().copied());
         let scripts = was.iter().flat_map(|it| &it.products).flat_map(Product::all_controls);
         let scripts: BTreeSet<_> = scripts.map(|it| (it.tag(), &it.bytes)).collect();
         for product in is.iter().flat_map(|it| &it.products) {
@@ -120,7 +121,7 @@ pub fn risks(before: &Deliveries, after: &Deliveries) -> Vec<String> {
                     .filter(|file| files.get(&file.path).is_none_or(|was| !was.is_like(file)))
             };
             let replaced: Vec<_> = new()
-                .filter(|file| files.contains_key(&file.path))
+                .filter(|file| taken.clash_with(file) || files.contains_key(&file.path))
                 .map(|file| &file.path)
                 .collect();
             let set_id = listed(new().filter(|file| file.is_set_id()).map(|file| &file.path));

@@ -16,13 +16,13 @@ use super::{
     root::Unpacked,
 };
 use crate::{
-    catalog::{Installation, Level, Paths, Refused, Switch, Target, Tree, state},
+    catalog::{Installation, Level, Refused, Switch, Target, Tree, state},
     diagnostic::listed,
     disk,
     formats::xdsa::{definitions, options::Options},
     model::{
         Digest, Manifest,
-        software::{Collection, File, HostPath, Id, Kind, Product, Selected},
+        software::{Collection, File, HostPath, Id, Kind, Paths, Product, Selected},
     },
     store::Reader,
 };

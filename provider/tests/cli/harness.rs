@@ -210,6 +210,36 @@ impl Scratch {
             .to_owned()
     }
 
+    /// Runs `arguments` with one system call tampered with: the `nth` of its kind in each thread.
+    pub fn with_fault(
+        &self,
+        call: &str,
+        fault: &str,
+        nth: u32,
+        arguments: &str,
+    ) -> std::process::ExitStatus {
+        let (trace, inject) =
+            (format!("trace={call}"), format!("inject={call}:{fault}:when={nth}"));
+        let mut strace = self.program("strace");
+        strace
+            .args(["-f", "-qq", "-o", "/dev/null", "-e", &trace, "-e", &inject])
+            .arg(binary())
+            .args(arguments.split(' '));
+        strace.output().expect("strace, which testenv/test installs").status
+    }
+
+    /// What a script prints, which must succeed.
+    #[track_caller]
+    pub fn sh(&self, script: &str) -> String {
+        Ran::of(self.program("sh").args(["-ec", script]).arg(binary())).exits(0).stdout
+    }
+
+    /// All beneath a folder but the catalog: types, modes, links and contents.
+    pub fn tree(&self, folder: &str) -> String {
+        let files = "-type f -printf '%p %m %n ' -exec cksum {} ';' -o -printf '%p %y %m %l\\n'";
+        self.sh(&format!("[ -d {folder} ] || exit 0; cd {folder}; find . -mindepth 1 -path ./var -prune -o {files} | sort"))
+    }
+
     pub fn copy(&self, from: impl AsRef<Path>, to: &str) {
         Ran::of(self.program("cp").arg("-a").arg(from.as_ref()).arg(to)).exits(0);
     }

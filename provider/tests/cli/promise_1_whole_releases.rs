@@ -4,23 +4,6 @@ use std::{collections::BTreeSet, fs, os::unix::process::ExitStatusExt};
 
 use crate::harness::{Ran, Scratch, binary, filler};
 
-/// Runs `arguments` with one system call tampered with: the `nth` of its kind in each thread.
-fn with_fault(
-    site: &Scratch,
-    call: &str,
-    fault: &str,
-    nth: u32,
-    arguments: &str,
-) -> std::process::ExitStatus {
-    let (trace, inject) = (format!("trace={call}"), format!("inject={call}:{fault}:when={nth}"));
-    let mut strace = site.program("strace");
-    strace
-        .args(["-f", "-qq", "-o", "/dev/null", "-e", &trace, "-e", &inject])
-        .arg(binary())
-        .arg(arguments);
-    strace.output().expect("strace, which testenv/test installs").status
-}
-
 #[test]
 fn killed_at_any_write_every_host_has_one_whole_release_and_the_next_run_finishes() {
     let site = Scratch::site_with("targets: [sw, software-env]\n");
@@ -38,7 +21,7 @@ fn killed_at_any_write_every_host_has_one_whole_release_and_the_next_run_finishe
         for nth in 1.. {
             let (old, new) = (release_of(version), release_of(version + 1));
             version += 1;
-            let status = with_fault(&site, call, "signal=KILL", nth, "rollout");
+            let status = site.with_fault(call, "signal=KILL", nth, "rollout");
             let hosts = ["early", "late"].map(|host| site.contents(&format!("{host}/current")));
             assert!(
                 hosts.iter().all(|files| *files == old || *files == new),

@@ -122,9 +122,8 @@ impl Scratch {
         for tool in "sh cat grep mkdir mv rm sleep touch uname".split(' ') {
             std::os::unix::fs::symlink("/bin/busybox", self.path(format!("basic/{tool}"))).unwrap();
         }
-        let only_basic = format!(
-            "ForceCommand echo A greeting; exec env PATH={at}/basic \"$SSH_ORIGINAL_COMMAND\""
-        );
+        let only_basic =
+            format!("ForceCommand echo A greeting; exec env PATH={at}/basic $SSH_ORIGINAL_COMMAND");
         let keys =
             format!("HostKey {at}/sshd-key\nAuthorizedKeysFile {at}/ssh-key.pub\nStrictModes no");
         self.write(

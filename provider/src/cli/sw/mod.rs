@@ -233,11 +233,16 @@ fn say(level: Level, text: &str) {
 }
 
 /// Each thing that an error stands for.
-fn problems(error: &anyhow::Error) -> Vec<String> {
+fn problems(error: &anyhow::Error) -> Vec<(Level, String)> {
+    let level = |severity| if severity == Severity::Error { Level::Error } else { Level::Warning };
     match (error.downcast_ref::<Refused>(), error.downcast_ref::<Findings>()) {
-        (Some(Refused(reasons)), _) => reasons.clone(),
-        (_, Some(findings)) => findings.iter().map(|it| it.one_line()).collect(),
-        _ => vec![format!("{error:#}")],
+        (Some(Refused(reasons)), _) => {
+            reasons.iter().map(|it| (Level::Error, it.clone())).collect()
+        }
+        (_, Some(findings)) => {
+            findings.iter().map(|it| (level(it.severity), it.one_line())).collect()
+        }
+        _ => vec![(Level::Error, format!("{error:#}"))],
     }
 }
 
@@ -245,7 +250,7 @@ impl Command {
     /// 0 if every target succeeded, 1 if all failed, 2 if some did.
     pub fn run(self, format: Format) -> u8 {
         self.try_run(format).unwrap_or_else(|error| {
-            problems(&error).iter().for_each(|it| say(Level::Error, it));
+            problems(&error).iter().for_each(|(level, it)| say(*level, it));
             1
         })
     }
@@ -345,7 +350,9 @@ impl Command {
                 _ => task.run(target),
             };
             let is_done = ran
-                .map_err(|error| problems(&error).into_iter().for_each(|it| tell(Level::Error, it)))
+                .map_err(|error| {
+                    problems(&error).into_iter().for_each(|(level, it)| tell(level, it))
+                })
                 .unwrap_or(false);
             (result["succeeded"], result["messages"], failed) =
                 (is_done.into(), heard.take().into(), failed + usize::from(!is_done));

@@ -122,7 +122,7 @@ fn entry_fields(delivered: &Delivered) -> Fields {
     let (Delivered { defaults, block, .. }, (filled, source)) = (delivered, delivered.source());
     let to = defaults.get(block, defaults.keyword(Role::Destination));
     let mut fields = Fields {
-        from: Some(source.to_owned()).filter(|it| it != "-" || filled.is_some()),
+        from: Some(source.to_owned()).filter(|_| !delivered.is_directory()),
         to: Some(to.into()),
         ..Fields::default()
     };

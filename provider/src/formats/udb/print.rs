@@ -28,10 +28,14 @@ impl<'a> Delivered<'a> {
         self.defaults.get(self.block, self.defaults.keyword(role))
     }
 
+    pub(super) fn is_directory(&self) -> bool {
+        matches!(self.given(Role::Type), "directory" | "empty_dir")
+    }
+
     /// The keyword that the record's source is the value of, and that value.
     pub(super) fn source(&self) -> (Option<Role>, &'a str) {
         match self.given(Role::Type) {
-            "directory" | "empty_dir" => (None, "-"),
+            _ if self.is_directory() => (Some(Role::Source), "-"),
             "file" | "control" => (Some(Role::Source), self.source),
             kind if kind.contains("link") => (
                 Some(Role::Link),

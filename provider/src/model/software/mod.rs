@@ -3,6 +3,7 @@
 
 mod collection;
 mod file;
+mod paths;
 mod select;
 mod spec;
 
@@ -10,6 +11,7 @@ use serde::Serialize;
 
 pub use collection::Collection;
 pub use file::{File, HostPath, Kind, Sums};
+pub use paths::Paths;
 pub use select::{Id, Selected};
 pub use spec::{Requisite, Spec, compare_revisions, fits};
 

@@ -1,6 +1,9 @@
 //! A target or a source on another host: the softprov there does the work, over the system's `ssh`.
 
 use std::{
+    ffi::OsString,
+    io::{BufRead, BufReader, Read},
+    os::unix::ffi::OsStringExt,
     path::Path,
     process::{Child, Command, Stdio},
 };
@@ -18,11 +21,45 @@ use crate::{
 /// The word before arguments that are in hexadecimal, which no login shell takes for anything but words.
 pub const REMOTE: &str = "remote";
 
-pub fn decode(word: &str) -> Result<String> {
-    Ok(String::from_utf8(hex::decode(word.strip_prefix('x').unwrap_or(word))?)?)
+/// Comes before a result, since the startup files of a login shell may print things too.
+const MARK: &str = "softprov's result follows\n";
+
+/// The arguments after [`REMOTE`], and what to print first.
+pub fn decode(words: &[OsString]) -> Result<(Vec<OsString>, &'static str)> {
+    let decode = |word: &OsString| {
+        Ok(OsString::from_vec(hex::decode(word.to_string_lossy().trim_start_matches('x'))?))
+    };
+    let is_marked = words.first().is_some_and(|it| it == "marked");
+    Ok((
+        words.iter().skip(is_marked.into()).map(decode).collect::<Result<_>>()?,
+        if is_marked { MARK } else { "" },
+    ))
 }
 
-fn ssh(host: &str, arguments: &[String], [input, output]: [Stdio; 2]) -> Result<Child> {
+/// Runs a command there, and has `read` take its result.
+fn ask<T>(
+    host: &str,
+    arguments: &[String],
+    read: impl FnOnce(&mut dyn Read) -> Result<T>,
+) -> Result<T> {
+    let mut child = ssh(host, &["marked"], arguments)?
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .spawn()
+        .context("cannot run ssh")?;
+    let (mut output, mut line) =
+        (BufReader::new(child.stdout.take().context("ssh has no pipe")?), Vec::new());
+    while !line.ends_with(MARK.as_bytes())
+        && line.len() < 1 << 20
+        && output.by_ref().take(1 << 20).read_until(b'\n', &mut line)? > 0
+    {}
+    let result = read(&mut output);
+    drop(output);
+    ensure!(finish(child, host)?, "cannot read from {host}");
+    result
+}
+
+fn ssh(host: &str, words: &[&str], arguments: &[String]) -> Result<Command> {
     let is_plain =
         !host.starts_with('-') && host.chars().all(|c| c.is_alphanumeric() || "@._-".contains(c));
     ensure!(
@@ -43,11 +80,8 @@ fn ssh(host: &str, arguments: &[String], [input, output]: [Stdio; 2]) -> Result<
         "softprov",
         REMOTE,
     ]);
-    ssh.args(arguments.iter().map(|it| format!("x{}", hex::encode(it))))
-        .stdin(input)
-        .stdout(output)
-        .spawn()
-        .context("cannot run ssh")
+    ssh.args(words).args(arguments.iter().map(|it| format!("x{}", hex::encode(it))));
+    Ok(ssh)
 }
 
 /// Whether the command there went well. It has said why not.
@@ -82,11 +116,10 @@ impl Task<'_> {
     pub(super) fn read_remote(&self, host: &str, path: &str) -> Result<Collection> {
         let arguments =
             [self.arguments(Tool::List), vec!["-c".into(), STREAM.into()], Self::at(path)].concat();
-        let mut child = ssh(host, &arguments, [Stdio::null(), Stdio::piped()])?;
-        let text =
-            disk::read_within(child.stdout.take().context("ssh has no pipe")?, 512 * disk::MIB, 0);
-        ensure!(finish(child, host)?, "cannot list {host}:{path}");
-        definitions::parse(host, &text?)
+        definitions::parse(
+            host,
+            &ask(host, &arguments, |from| disk::read_within(from, 512 * disk::MIB, 0))?,
+        )
     }
 
     /// Every version of the selections, and what they need, from a distribution on another host.
@@ -103,13 +136,7 @@ impl Task<'_> {
             .chain(specs)
             .chain(Self::at(STREAM))
             .collect();
-        let mut child = ssh(host, &arguments, [Stdio::null(), Stdio::piped()])?;
-        let medium = Medium::of_stream(
-            &format!("{host}:{path}"),
-            child.stdout.take().context("ssh has no pipe")?,
-        );
-        ensure!(finish(child, host)?, "cannot read the distribution {host}:{path}");
-        medium
+        ask(host, &arguments, |from| Medium::of_stream(&format!("{host}:{path}"), from))
     }
 
     pub(super) fn run_remote(&self, host: &str, path: &str) -> Result<bool> {
@@ -165,7 +192,11 @@ impl Task<'_> {
         // What it prints is no part of this command's own result, which may be JSON.
         let input =
             if sent.is_some() || definitions.is_some() { Stdio::piped() } else { Stdio::inherit() };
-        let mut child = ssh(host, &arguments, [input, std::io::stderr().into()])?;
+        let mut child = ssh(host, &[], &arguments)?
+            .stdin(input)
+            .stdout(std::io::stderr())
+            .spawn()
+            .context("cannot run ssh")?;
         let written = match (child.stdin.take(), &sent, definitions) {
             (Some(to), Some(sent), _) if self.tool == Tool::Package => {
                 catalog::write_tar(to, sent, &|file| local(file))
