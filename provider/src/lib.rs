@@ -25,17 +25,22 @@ mod release;
 mod catalog;
 mod site;
 
+mod disk;
+mod limited;
+mod parallel;
+
 mod formats;
 
 mod environment;
 
-mod diagnostic;
-mod disk;
-mod limited;
 mod model;
-mod parallel;
+
+mod diagnostic;
 
 #[cfg(test)]
 mod arbitrary;
+#[cfg(any(test, fuzzing))]
+#[path = "../../testenv/fuzz/parsers.rs"]
+pub mod fuzz;
 
 pub use cli::main;

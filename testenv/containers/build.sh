@@ -12,6 +12,11 @@ IMAGES=(
   "ansible:amd64:ansible,coreutils,dash,grep,libc-bin,libgcc-s1"
 )
 
+fail() {
+  echo "error: $*" >&2
+  exit 2
+}
+
 # Shows what a command prints only if it fails.
 quietly() {
   local said
@@ -23,6 +28,7 @@ image_tag() {
   { echo "${IMAGES[*]}"; cat /etc/os-release; } | cksum | cut -d ' ' -f 1
 }
 
+# Makes an image of bare packages, or with the variant `essential` one in which they are installed.
 build_image() {
   local name architecture packages image sources
   IFS=: read -r name architecture packages <<<"$1"
@@ -36,7 +42,7 @@ build_image() {
   [ -n "$sources" ] || fail "the fleet is made from Debian's packages, and apt has none here: run apt-get update"
   mkdir -p target/fleet
   # shellcheck disable=SC1091
-  quietly mmdebstrap --variant=extract --skip=check/qemu --arch="$architecture" --include="$packages" \
+  quietly mmdebstrap --variant="${2-extract}" --skip=check/qemu --arch="$architecture" --include="$packages" \
     "$(. /etc/os-release && echo "$VERSION_CODENAME")" target/fleet/root.tar - <<<"$sources"
   docker import target/fleet/root.tar "$image" >/dev/null
   rm target/fleet/root.tar

@@ -5,7 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use super::{
     Catalog, Contents, Level, Refused, Scripts, Tell, Tree,
@@ -22,7 +22,7 @@ use super::{
 use crate::{
     disk,
     formats::xdsa::options::Options,
-    model::software::{Collection, File, Fileset, Id, Kind, Paths, Product},
+    model::software::{Collection, File, Fileset, HostPath, Id, Kind, Paths, Product},
 };
 
 /// An attribute of the catalog for each folder that the installer made and no fileset lists.
@@ -196,19 +196,52 @@ impl Change<'_> {
             claimed.into_values().map(|(claim, file)| (claim, file.clone())).unzip();
         files.iter_mut().for_each(|it| it.other.remove(File::WAS_THERE));
 
-        let placer = Placer { examiner: self.target.examiner(), ours: &self.ours };
-        let plan = placer.plan(&files)?;
-        placer.carry_out(&plan, &mut files, &mut self.journal, contents)?;
-        plan.foreign.iter().for_each(|it| files[*it].other.set(File::WAS_THERE, true));
+        self.place(&mut files, contents)?;
+        for ((id, index), file) in claimed.into_iter().zip(files) {
+            self.now.fileset_mut(id).files[index] = file;
+        }
+        Ok(())
+    }
+
+    fn place(&mut self, files: &mut [File], contents: Contents) -> Result<()> {
+        let (Target { tree, tell, .. }, examiner) = (self.target, self.target.examiner());
+        let placer = Placer { examiner, ours: &self.ours };
+        let plan = placer.plan(files)?;
+        for path in &plan.changed {
+            let mut names = (1..).map(|n| format!("{path}.saved-{n}").parse::<HostPath>());
+            let free = names
+                .find(|it| !it.as_ref().is_ok_and(|it| matches!(tree.look(it), Ok(Some(_)))))
+                .context("there is no free name")??;
+            tree.at(&free)?.link(&tree.at(path)?).with_context(|| format!("cannot save {path}"))?;
+            tell(
+                Level::Warning,
+                format!("{path} was changed and is volatile no more, so it is saved as {free}"),
+            );
+        }
+        placer.carry_out(&plan, files, &mut self.journal, contents)?;
+        for index in &plan.foreign {
+            let file = &mut files[*index];
+            let differs = tree
+                .look(&file.path)?
+                .filter(|_| file.kind == Kind::Directory)
+                .and_then(|seen| examiner.permissions(file, &seen));
+            differs.inspect(|how| {
+                tell(
+                    Level::Warning,
+                    format!("{} was there before, and stays as it is: {how}", file.path),
+                )
+            });
+            file.other.set(File::WAS_THERE, true);
+        }
         self.ours.extend(
             plan.folders().map(|path| (path.clone(), File::new(path.clone(), Kind::Directory))),
         );
-        for ((id, index), file) in claimed.into_iter().zip(files) {
-            if !file.other.has(File::WAS_THERE) {
-                self.ours.insert(file.path.clone(), file.clone());
-            }
-            self.now.fileset_mut(id).files[index] = file;
-        }
+        self.ours.extend(
+            files
+                .iter()
+                .filter(|it| !it.other.has(File::WAS_THERE))
+                .map(|it| (it.path.clone(), it.clone())),
+        );
         Ok(())
     }
 
@@ -226,24 +259,42 @@ impl Change<'_> {
             .filter(|it| !it.other.has(File::WAS_THERE))
             .map(|it| &it.path)
             .collect();
-        let (mut steps, mut made) = (Vec::new(), Vec::new());
+        let (mut steps, mut made, mut unlisted) = (Vec::new(), Vec::new(), Vec::new());
+        let placer = Placer { examiner: target.examiner(), ours: &self.ours };
         for (path, file) in self.ours.iter().rev() {
-            let is_folder = file.kind == Kind::Directory;
+            let (is_folder, is_there) =
+                (file.kind == Kind::Directory, || matches!(target.tree.look(path), Ok(Some(_))));
             if needed.has(path) {
-                made.extend(
-                    (is_folder && needed.is_folder(path) && !listed.contains(path)).then_some(path),
-                );
-            } else if file.is_volatile
-                && matches!(target.tree.look(path), Ok(Some(_)))
-                && !target.examiner().has_contents_of(file)
-            {
+                if is_folder && needed.is_folder(path) && !listed.contains(path) {
+                    made.push(path.clone());
+                    // A folder that is no longer listed becomes as any that the paths imply.
+                    let (uid, gid) = (
+                        Some(rustix::process::geteuid().as_raw()),
+                        Some(rustix::process::getegid().as_raw()),
+                    );
+                    let is_reset = file.mode.is_some()
+                        && target.tree.allows(path)
+                        && target.tree.folder(path).is_ok();
+                    unlisted.extend(is_reset.then(|| File {
+                        mode: Some(0o755),
+                        uid,
+                        gid,
+                        ..File::new(path.clone(), Kind::Directory)
+                    }));
+                }
+            } else if file.is_volatile && is_there() && !target.examiner().has_contents_of(file) {
                 (target.tell)(Level::Note, format!("{path} stays, since it was changed"));
             } else if (target.tree.allows(path) || is_folder && target.tree.is_on_the_way(path))
                 && !needed.clash_with(file)
             {
+                // One that others' files keep there is still ours, and goes with a later change.
+                made.extend(
+                    (is_folder && is_there() && !placer.is_all_ours(path)).then(|| path.clone()),
+                );
                 steps.push(Step::Drop { path: path.clone(), is_folder });
             }
         }
+        self.place(&mut unlisted, &|_| Ok(Box::new(std::io::empty())))?;
         self.now.attributes.remove(MADE);
         made.iter().rev().for_each(|path| self.now.attributes.add(MADE, path));
         patches::settle_states(&mut self.now);

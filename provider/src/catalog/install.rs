@@ -20,7 +20,7 @@ use super::{
 };
 use crate::model::{
     Time,
-    software::{Collection, File, Fileset, Id, Kind, Paths, Product},
+    software::{Collection, File, Fileset, Id, Kind, Product},
 };
 
 pub struct Installation<'a> {
@@ -280,39 +280,10 @@ type Ran<'p> = (&'p Product, Option<&'p Fileset>, &'static str);
 
 /// What is wrong with the `incoming` filesets among all that would be installed.
 fn faults(all: &Collection, incoming: &BTreeSet<Id>) -> Vec<String> {
-    let (mut faults, mut met) = (Vec::new(), HashMap::new());
-    let mut filesets: Vec<_> = all.filesets().collect();
-    filesets.sort_by_key(|(id, _, it)| (patches::sequence(it), incoming.contains(id)));
     let base = |id: Id| patches::applied_to(all, id).unwrap_or(id).0;
-    for (id, _, fileset) in &filesets {
-        for file in &fileset.files {
-            let Some((other, earlier)) = met.insert(&*file.path, (*id, file)) else { continue };
-            let may_share = other == *id
-                || (file.kind, earlier.kind) == (Kind::Directory, Kind::Directory)
-                || file.is_like(earlier);
-            if !may_share
-                && (incoming.contains(id) || incoming.contains(&other))
-                && (patches::sequence(fileset) == 0 || base(*id) != base(other))
-            {
-                faults.push(format!(
-                    "{}: both {} and {} have it",
-                    file.path,
-                    all.spec(other),
-                    all.spec(*id)
-                ));
-            }
-        }
-    }
-    let (folders, new) = (
-        Paths::of(all.files()),
-        Paths::of(incoming.iter().flat_map(|id| &all.fileset(*id).1.files)),
-    );
-    let in_the_way = met.values().map(|(_, it)| it).filter(|it| {
-        it.kind != Kind::Directory && folders.is_folder(&it.path) && new.has(&it.path)
-    });
-    faults
-        .extend(in_the_way.map(|it| format!("{}: it is a {}, and a folder too", it.path, it.kind)));
-    for (id, product, fileset) in filesets.into_iter().filter(|(id, ..)| incoming.contains(id)) {
+    let mut faults: Vec<_> =
+        all.clashes(incoming, patches::sequence, base).into_iter().map(|(_, it)| it).collect();
+    for (product, fileset) in incoming.iter().map(|id| all.fileset(*id)) {
         if ["is_kernel", "is_reboot"].iter().any(|it| fileset.attributes.is(it)) {
             faults.push(format!(
                 "{}: softprov builds no kernel and reboots no host",
@@ -320,32 +291,20 @@ fn faults(all: &Collection, incoming: &BTreeSet<Id>) -> Vec<String> {
             ));
         }
         for file in &fileset.files {
-            let target = file.link_source.as_deref().and_then(|it| met.get(it));
             if file.other.has(File::LACKS) {
                 faults.push(format!("{}: {}", file.path, file.other.get(File::LACKS)));
-            } else if file.kind == Kind::HardLink
-                && !target
-                    .is_some_and(|(other, it)| it.kind == Kind::File && base(*other) == base(id))
-            {
-                faults.push(format!(
-                    "{}: a hard link must lead to a file of its own product",
-                    file.path
-                ));
             } else if !["", "uncompressed", "not_compressible"]
                 .contains(&file.other.get("compression_state"))
             {
                 faults.push(format!("{}: softprov installs no compressed file", file.path));
             }
         }
-    }
-    faults.extend(
-        incoming
+        let lacking = product
+            .controls
             .iter()
-            .map(|id| all.fileset(*id))
-            .flat_map(|(product, it)| product.controls.iter().chain(&it.controls))
-            .filter(|it| it.attributes.has(File::LACKS))
-            .map(|it| format!("the release lacks the {} script", it.tag())),
-    );
-    faults.sort();
+            .chain(&fileset.controls)
+            .filter(|it| it.attributes.has(File::LACKS));
+        faults.extend(lacking.map(|it| format!("the release lacks the {} script", it.tag())));
+    }
     faults
 }

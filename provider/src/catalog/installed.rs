@@ -55,7 +55,8 @@ impl Catalog {
             let read = layout::Reader::new(&name, &fetch).collection(false);
             // A writer may have removed a folder that this INDEX names.
             if self.index()? == index {
-                let mut collection = read?.unwrap_or_default();
+                let remedy = "the catalog cannot be used: mend it, or move it away so that a site records its products anew";
+                let mut collection = read.context(remedy)?.unwrap_or_default();
                 collection.each_attributes(|it| it.remove(FOLDER));
                 return Ok(collection);
             }
@@ -83,6 +84,7 @@ impl Catalog {
                 std::fs::rename(&unfinished, &path)
                     .with_context(|| format!("cannot create {}", path.display()))?;
             }
+            layout::write_files(&path, &files)?;
             products.push(layout::indexed(product, &folder));
         }
         disk::update(

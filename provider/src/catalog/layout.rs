@@ -2,9 +2,9 @@
 
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
-use super::Summer;
+use super::{Summer, state};
 use crate::{
     diagnostic::{Findings, Source},
     disk::{self, MIB, Readers},
@@ -101,12 +101,22 @@ impl<'a> Reader<'a> {
                 folder_of(&product.attributes).to_owned(),
                 product.location().parse::<HostPath>()?,
             );
-            product.controls = self.info(&joined(&[&folder, &pfiles]))?.unwrap_or_default().0;
+            // What a site manages is recorded anew by the next rollout, so nothing is lost with its record.
+            let is_expendable = !has_storage && product.attributes.has(Product::SITE);
+            let own = self.info(&joined(&[&folder, &pfiles]));
+            let is_damaged = is_expendable && own.is_err();
+            product.controls = if is_damaged { Vec::new() } else { own?.unwrap_or_default().0 };
             for fileset in &mut product.filesets {
                 let folder = joined(&[&folder, folder_of(&fileset.attributes)]);
-                (fileset.controls, fileset.files) = self.info(&folder)?.with_context(|| {
-                    format!("{} lacks {}", self.name, joined(&[&folder, "INFO"]))
-                })?;
+                match self.info(&folder) {
+                    Ok(Some(info)) => (fileset.controls, fileset.files) = info,
+                    Ok(None) if has_storage => {
+                        bail!("{} lacks {}", self.name, joined(&[&folder, "INFO"]))
+                    }
+                    Err(error) if !is_expendable => return Err(error),
+                    _ => fileset.attributes.set("state", state::CORRUPT),
+                }
+                is_damaged.then(|| fileset.attributes.set("state", state::CORRUPT));
                 for file in &mut fileset.files {
                     file.other.remove(File::SOURCE);
                     if has_storage && file.kind == Kind::File {
@@ -224,7 +234,7 @@ pub fn write_files(top: &Path, files: &[(String, Vec<u8>)]) -> Result<()> {
     files.iter().try_for_each(|(path, bytes)| {
         let path = top.join(path);
         disk::create_public_dir(disk::parent(&path))?;
-        disk::replace(&path, bytes, Readers::Everyone)
+        disk::update(&path, bytes, Readers::Everyone)
     })
 }
 

@@ -37,6 +37,7 @@ pub use layout::{LARGEST_CONTROL, detach, export};
 pub use medium::Medium;
 pub use modify::{BY_HAND, Modification};
 pub use package::{package, read_psf};
+pub use patches::with_patches;
 pub use scripts::{RESPONSE, Scripts};
 pub use select::{choose, for_install, reachable, select};
 pub use sums::Summer;

@@ -1,6 +1,6 @@
 //! Correcting a record, as `swmodify` does. No file is touched.
 
-use std::path::Path;
+use std::{collections::HashSet, path::Path};
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -8,7 +8,9 @@ use super::{Summer, Tree, layout::FOLDER, owners::Owners, patches, select, state
 use crate::{
     diagnostic::listed,
     formats::xdsa::definitions::check_attribute,
-    model::software::{Attributes, Collection, File, HostPath, Kind, Product, Selected, Spec},
+    model::software::{
+        Attributes, Collection, File, HostPath, Kind, Product, Selected, Spec, fits,
+    },
 };
 
 /// On a product that a site manages: its record is no longer the site's.
@@ -55,7 +57,7 @@ impl Modification<'_> {
         };
         all.products.iter_mut().filter(is_changed).for_each(|it| it.attributes.set(BY_HAND, true));
         for (index, product) in all.products.iter().enumerate() {
-            let mut tags = std::collections::HashSet::new();
+            let mut tags = HashSet::new();
             let is_apart = all.products[..index].iter().all(|it| !it.is_same_as(product))
                 && product.filesets.iter().all(|it| tags.insert(it.attributes.tag()));
             ensure!(
@@ -110,43 +112,37 @@ impl Modification<'_> {
             });
         }
         if !self.attributes.is_empty() {
-            // Only what was named changes, and not what it holds.
-            return match () {
-                _ if !selected.bundles.is_empty() => selected
-                    .bundles
-                    .iter()
-                    .filter(|it| {
-                        self.specs.iter().any(|spec| {
-                            spec.tags.last().is_some_and(|tag| {
-                                crate::model::software::fits(tag, all.bundles[**it].tag())
-                            })
-                        })
-                    })
-                    .collect::<Vec<_>>()
-                    .into_iter()
-                    .try_for_each(|it| self.set(&mut all.bundles[*it])),
-                _ if !selected.subproducts.is_empty() => selected
-                    .subproducts
-                    .iter()
-                    .try_for_each(|(p, s)| self.set(&mut all.products[*p].subproducts[*s])),
-                _ => {
-                    selected
-                        .products
-                        .iter()
-                        .try_for_each(|p| self.set(&mut all.products[*p].attributes))?;
-                    selected
-                        .filesets
-                        .iter()
-                        .filter(|(p, _)| !selected.products.contains(p))
-                        .try_for_each(|id| self.set(&mut all.fileset_mut(*id).attributes))
-                }
-            };
+            return patches::following(all, |all| self.set_on_named(&selected, all));
         }
         ensure!(self.deletes || self.commits, "say what to change, with -a, -c, -u or -x files=");
         if self.deletes {
             delete(all, &selected);
         }
         Ok(())
+    }
+
+    /// Only what was named changes, and not what it holds.
+    fn set_on_named(&self, selected: &Selected, all: &mut Collection) -> Result<()> {
+        if !selected.bundles.is_empty() {
+            let is_named = |bundle: &Attributes| {
+                self.specs.iter().filter_map(|it| it.tags.last()).any(|tag| fits(tag, bundle.tag()))
+            };
+            let mut named = all
+                .bundles
+                .iter_mut()
+                .enumerate()
+                .filter(|(index, it)| selected.bundles.contains(index) && is_named(it));
+            return named.try_for_each(|(_, it)| self.set(it));
+        }
+        if !selected.subproducts.is_empty() {
+            return selected
+                .subproducts
+                .iter()
+                .try_for_each(|(p, s)| self.set(&mut all.products[*p].subproducts[*s]));
+        }
+        selected.products.iter().try_for_each(|p| self.set(&mut all.products[*p].attributes))?;
+        let mut filesets = selected.filesets.iter().filter(|(p, _)| !selected.products.contains(p));
+        filesets.try_for_each(|id| self.set(&mut all.fileset_mut(*id).attributes))
     }
 
     fn modify_file(&self, typed: &str, selected: &Selected, all: &mut Collection) -> Result<()> {
@@ -251,7 +247,7 @@ impl Modification<'_> {
     /// The selections are of the definitions, and each of those must match no more than one product.
     fn load(&self, definitions: &Collection, all: &mut Collection) -> Result<()> {
         let mut new = definitions.part(&select(definitions, self.specs, false)?);
-        let mut gone = Selected::default();
+        let (mut gone, mut files) = (Selected::default(), Vec::new());
         for product in &mut new.products {
             let is_meant = |own: &Product| {
                 ["tag", "revision", "architecture", "vendor_tag", "location"].iter().all(|it| {
@@ -271,17 +267,21 @@ impl Modification<'_> {
                 ensure!(!self.deletes, "nothing matches `{}`", product.spec(None));
                 continue;
             };
-            let is_named = |tag: &str| {
-                product.filesets.is_empty()
-                    || product.filesets.iter().any(|it| it.attributes.tag() == tag)
-            };
-            gone.filesets.extend(
-                own.filesets
+            for (f, fileset) in own.filesets.iter().enumerate() {
+                match product
+                    .filesets
                     .iter()
-                    .enumerate()
-                    .filter(|(_, it)| is_named(it.attributes.tag()))
-                    .map(|(f, _)| (*p, f)),
-            );
+                    .find(|it| it.attributes.tag() == fileset.attributes.tag())
+                {
+                    Some(named) if !named.files.is_empty() => files.push((
+                        (*p, f),
+                        named.files.iter().map(|it| it.path.clone()).collect::<HashSet<_>>(),
+                    )),
+                    named => gone.filesets.extend(
+                        (named.is_some() || product.filesets.is_empty()).then_some((*p, f)),
+                    ),
+                }
+            }
             product.attributes = over(&product.attributes, &own.attributes);
             keep(&mut product.controls, &own.controls, |it| it.tag().into());
             keep(&mut product.subproducts, &own.subproducts, |it| it.tag().into());
@@ -297,6 +297,11 @@ impl Modification<'_> {
             }
         }
         if self.deletes {
+            // A fileset that is defined with files loses those, and goes with the last.
+            for (id, paths) in files {
+                all.fileset_mut(id).files.retain(|it| !paths.contains(&it.path));
+                gone.filesets.extend(all.fileset(id).1.files.is_empty().then_some(id));
+            }
             delete(all, &gone);
             return Ok(());
         }
@@ -333,6 +338,6 @@ fn over(new: &Attributes, old: &Attributes) -> Attributes {
 
 /// Adds those of the `old` that `new` does not name.
 fn keep<T: Clone>(new: &mut Vec<T>, old: &[T], name: fn(&T) -> String) {
-    let named: std::collections::HashSet<_> = new.iter().map(name).collect();
+    let named: HashSet<_> = new.iter().map(name).collect();
     new.splice(..0, old.iter().filter(|it| !named.contains(&name(it))).cloned());
 }

@@ -39,6 +39,16 @@ pub fn ancestors(all: &Collection, product: &Product, patch: &Fileset) -> Vec<Id
     all.filesets().filter(is_it).map(|(id, ..)| id).collect()
 }
 
+/// The one that it would be applied to: that in its own location, if there are several.
+pub fn base_for(all: &Collection, product: &Product, patch: &Fileset) -> Option<Id> {
+    let found = ancestors(all, product, patch);
+    found
+        .iter()
+        .find(|it| all.fileset(**it).0.location() == product.location())
+        .or(found.first())
+        .copied()
+}
+
 pub fn applied_to(all: &Collection, patch: Id) -> Option<Id> {
     let spec = Some(all.fileset(patch).1.attributes.get(APPLIED_TO)).filter(|it| !it.is_empty())?;
     all.filesets().map(|(id, ..)| id).find(|id| all.spec(*id) == spec)
@@ -61,11 +71,14 @@ pub fn superseded_by(all: &Collection, fileset: &Fileset) -> BTreeSet<Id> {
 /// The patch that supersedes this one.
 pub fn superseder(all: &Collection, patch: Id) -> Option<Id> {
     let supersedes = |(id, _, fileset): &(Id, &Product, &Fileset)| {
+        let is_beside = || {
+            all.fileset(*id).1.attributes.get(APPLIED_TO)
+                == all.fileset(patch).1.attributes.get(APPLIED_TO)
+        };
         *id != patch
             && sequence(fileset) > 0
-            && superseded_by(all, fileset)
-                .iter()
-                .any(|it| *it == patch && sequence(all.fileset(*it).1) > 0)
+            && is_beside()
+            && superseded_by(all, fileset).contains(&patch)
     };
     all.filesets().find(supersedes).map(|(id, ..)| id)
 }
@@ -78,9 +91,7 @@ pub fn apply(
     saves: bool,
 ) -> Result<()> {
     let (product, fileset) = all.fileset(patch);
-    let found = ancestors(all, product, fileset);
-    let here = found.iter().find(|it| all.fileset(**it).0.location() == product.location());
-    let Some(base) = here.or(found.first()).map(|it| all.spec(*it)) else {
+    let Some(base) = base_for(all, product, fileset).map(|it| all.spec(it)) else {
         return Refused::unless_none([format!(
             "{} is a patch for something that is not installed",
             all.spec(patch)
@@ -96,6 +107,18 @@ pub fn apply(
         commit(all, patch);
     }
     Ok(())
+}
+
+/// Runs a change of attributes, after which each patch still names its ancestor.
+pub fn following<T>(all: &mut Collection, change: impl FnOnce(&mut Collection) -> T) -> T {
+    let pairs: Vec<_> =
+        all.filesets().filter_map(|(id, ..)| Some((id, applied_to(all, id)?))).collect();
+    let result = change(all);
+    for (patch, base) in pairs {
+        let base = all.spec(base);
+        all.fileset_mut(patch).attributes.set(APPLIED_TO, base);
+    }
+    result
 }
 
 /// A distribution has no say in these.

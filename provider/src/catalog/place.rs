@@ -29,6 +29,8 @@ pub struct Plan {
     steps: Vec<(Step, Option<usize>)>,
     /// The files that are there already, and are someone else's.
     pub foreign: Vec<usize>,
+    /// Volatile files that their users have changed, and that must make way all the same.
+    pub changed: Vec<HostPath>,
     /// The bytes to write beneath each folder that exists.
     pub space: HashMap<HostPath, u64>,
 }
@@ -87,6 +89,12 @@ impl Placer<'_> {
                     continue;
                 }
             };
+            let is_changed = |own: &File| own.is_volatile && !self.examiner.has_contents_of(own);
+            if matches!(decision, Decision::Displace | Decision::Replace)
+                && self.ours.get(path).is_some_and(is_changed)
+            {
+                plan.changed.push(path.clone());
+            }
             if decision == Decision::Displace {
                 plan.steps.push((Step::Aside(path.clone()), None));
             }
@@ -170,7 +178,7 @@ impl Placer<'_> {
         Ok((decision, seen))
     }
 
-    fn is_all_ours(&self, folder: &HostPath) -> bool {
+    pub fn is_all_ours(&self, folder: &HostPath) -> bool {
         let is_ours = |path: HostPath| match (self.ours.get(&path), self.examiner.tree.look(&path))
         {
             (Some(_), Ok(Some(Seen { kind: Some(Kind::Directory), .. }))) => {
@@ -193,6 +201,9 @@ impl Placer<'_> {
         contents: Contents,
     ) -> Result<()> {
         let (tree, is_few) = (self.examiner.tree, plan.steps.len() <= FEW);
+        if plan.steps.is_empty() {
+            return Ok(());
+        }
         let first =
             journal.add(&Vec::from_iter(plan.steps.iter().map(|(step, _)| step.clone())))?;
         let at_hand: HashMap<_, _> =

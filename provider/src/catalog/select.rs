@@ -119,23 +119,25 @@ fn add_needed(
     must_fit: bool,
 ) {
     let policy = options.get("autoselect_dependencies");
-    let mut pending =
-        Vec::from_iter(selected.filesets.iter().copied().filter(|_| policy != "false"));
-    while let Some(id) = pending.pop() {
-        for needed in
-            NEEDS.iter().flat_map(|kind| Requisite::of(&source.fileset(id).1.attributes, kind))
-        {
-            let is_there = policy == "as_needed"
-                && target.meeting(&needed).iter().any(|it| state::is_whole(target.fileset(*it).1));
-            if !is_there && source.meeting(&needed).is_disjoint(&selected.filesets) {
-                let found = needed
-                    .0
-                    .iter()
-                    .find_map(|spec| best(source, spec, must_fit).ok())
-                    .unwrap_or_default();
-                pending.extend(&found.filesets);
-                selected.add(found);
-            }
+    let needs =
+        |id: &Id| NEEDS.map(|kind| Requisite::of(&source.fileset(*id).1.attributes, kind)).concat();
+    let mut pending: Vec<_> =
+        selected.filesets.iter().filter(|_| policy != "false").flat_map(needs).collect();
+    // Those with alternatives come last, since another may bring one of them anyway.
+    while let Some(next) =
+        pending.iter().position(|it| it.0.len() == 1).or((!pending.is_empty()).then_some(0))
+    {
+        let needed = pending.swap_remove(next);
+        let is_there = policy == "as_needed"
+            && target.meeting(&needed).iter().any(|it| state::is_whole(target.fileset(*it).1));
+        if !is_there && source.meeting(&needed).is_disjoint(&selected.filesets) {
+            let found = needed
+                .0
+                .iter()
+                .find_map(|spec| best(source, spec, must_fit).ok())
+                .unwrap_or_default();
+            pending.extend(found.filesets.iter().flat_map(needs));
+            selected.add(found);
         }
     }
 }
@@ -284,8 +286,11 @@ fn replaced(
             continue;
         }
         if product.is_patch(fileset) {
-            let later = installed.filesets().find(|(.., it)| {
-                patches::sequence(it) > 0 && patches::superseded_by(incoming, it).contains(&id)
+            let base = patches::base_for(installed, product, fileset);
+            let later = installed.filesets().find(|(other, _, it)| {
+                base.is_some()
+                    && patches::applied_to(installed, *other) == base
+                    && patches::superseded_by(incoming, it).contains(&id)
             });
             if let Some((later, ..)) = later.filter(|_| same.is_none()) {
                 tell(Level::Note, format!("{name} is superseded by {}", installed.spec(later)));

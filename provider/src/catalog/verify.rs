@@ -5,10 +5,11 @@ use std::collections::{BTreeSet, HashSet};
 use anyhow::Result;
 
 use super::{
-    Contents, Medium, Summer, Target,
+    Contents, Medium, Refused, Summer, Target,
     claims::claims,
     examine::{Examiner, Fault},
     installed::VERIFIED,
+    place::Placer,
     requisites,
     scripts::holders,
     state,
@@ -95,18 +96,33 @@ impl Target<'_> {
         drift.into_iter().flatten().collect()
     }
 
-    /// Puts these files back as they are recorded.
+    /// Puts these files back as they are recorded, and shows each to `repaired`. One that something
+    /// else is in the way of holds up no other.
     pub fn repair(
         &self,
         installed: &Collection,
-        drift: &[&Drift],
+        mut drift: Vec<&Drift>,
         contents: Contents,
+        repaired: impl Fn(&Drift),
     ) -> Result<()> {
+        let (ours, mut refusals) = (Self::ours(installed), Vec::new());
+        let placer = Placer { examiner: self.examiner(), ours: &ours };
+        drift.retain(|it| {
+            placer
+                .plan(std::slice::from_ref(it.file))
+                .map_err(|error| refusals.push(error.to_string()))
+                .is_ok()
+        });
         let paths: HashSet<&HostPath> = drift.iter().map(|it| &it.file.path).collect();
-        self.change(Self::ours(installed), installed.clone(), |change| {
-            change.load(|_, file| paths.contains(&file.path), contents)?;
-            change.commit(None)
-        })
+        if !paths.is_empty() {
+            self.change(ours, installed.clone(), |change| {
+                change.load(|_, file| paths.contains(&file.path), contents)?;
+                change.commit(None)
+            })?;
+        }
+        drift.into_iter().for_each(repaired);
+        refusals.dedup();
+        Refused::unless_none(refusals)
     }
 
     /// All that is wrong with these filesets.
@@ -160,10 +176,14 @@ impl Drift<'_> {
 fn of_record(all: &Collection, filesets: &BTreeSet<Id>, with_requisites: bool) -> Vec<String> {
     let mut faults = Vec::new();
     for (product, fileset) in filesets.iter().map(|id| all.fileset(*id)) {
-        faults.extend(
-            (!state::is_whole(fileset))
-                .then(|| format!("{} is {}", product.spec(Some(fileset)), state::of(fileset))),
-        );
+        faults.extend((!state::is_whole(fileset)).then(|| {
+            let remedy = if state::of(fileset) == state::CORRUPT {
+                "install it again"
+            } else {
+                "if no change is on its way, swverify -F ends it"
+            };
+            format!("{} is {}: {remedy}", product.spec(Some(fileset)), state::of(fileset))
+        }));
         let site = product.attributes.get(Product::SITE);
         faults.extend(product.attributes.is(super::modify::BY_HAND).then(|| {
             format!(

@@ -4,6 +4,7 @@ mod build;
 mod diff;
 mod env;
 mod fleet;
+mod help;
 mod history;
 mod import;
 mod legacy_tools;
@@ -42,7 +43,7 @@ use output::Format;
 #[derive(Parser)]
 #[command(name = "softprov", version, max_term_width = 100)]
 #[command(
-    after_help = "Exit status: 0 done, or no difference; 1 a no, such as a difference or a gate not passed; 2 an error."
+    after_help = "`softprov COMMAND --help` has its options and an example.\nExit status: 0 done, or no difference; 1 a no, such as a difference or a gate not passed; 2 an error."
 )]
 struct Cli {
     #[command(flatten)]
@@ -128,7 +129,7 @@ enum Command {
     Scan(legacy_tools::Tree),
     /// List the keys with their descriptions, or search them
     Software(legacy_tools::Software),
-    /// The same, with SoftEnv's options
+    /// List or search the keys, with SoftEnv's options
     Softenv(legacy_tools::Softenv),
     /// Print this machine's architecture
     Whatami,
@@ -140,6 +141,13 @@ enum Command {
     MakeSwCache(legacy_tools::MakeCache),
     /// Print what CDE's udbToAny prints
     Udb(udb::Arguments),
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages of the commands
+    Manual {
+        #[arg(value_name = "DIR")]
+        folder: PathBuf,
+    },
 }
 
 impl Command {
@@ -176,6 +184,8 @@ impl Command {
             Self::MakeSwDb => legacy_tools::make_sw_db(context),
             Self::MakeSwCache(arguments) => arguments.run(context),
             Self::Udb(arguments) => arguments.run(context),
+            Self::Completions { shell } => help::completions(shell),
+            Self::Manual { folder } => help::manual(&folder),
         }
     }
 }
@@ -227,14 +237,21 @@ fn run(mut arguments: Vec<OsString>) -> Result<u8> {
         _ => {}
     }
     let Cli { context, command } = match Cli::try_parse_from(&arguments) {
-        // To the XDSA commands, 2 means that some targets succeeded.
-        Err(error)
-            if error.use_stderr()
-                && arguments.get(1).is_some_and(|it| Tool::NAMES.iter().any(|name| it == name)) =>
-        {
-            return Ok(error.print().map_or(1, |()| 1));
+        Ok(parsed) => parsed,
+        Err(plain) => {
+            let error = help::command().try_get_matches_from(&arguments).err().unwrap_or(plain);
+            let _ = error.print();
+            // To the XDSA commands, 2 means that some targets succeeded.
+            let is_xdsa =
+                arguments.get(1).is_some_and(|it| Tool::NAMES.iter().any(|name| it == name));
+            return Ok(if !error.use_stderr() {
+                0
+            } else if is_xdsa {
+                1
+            } else {
+                2
+            });
         }
-        parsed => parsed.unwrap_or_else(|error| error.exit()),
     };
     match command {
         Any::Own(command) => command.run(&context).map(|yes| u8::from(!yes)),

@@ -161,8 +161,9 @@ pub fn compare(before: &Side, after: &Side) -> Diff {
             (name.kind(), Presence::of(was, is), fields::of_entry(was, is, has_effect));
         resources.push(Resource { kind, name: name.to_string(), change, fields, effects });
     }
-    resources.sort_by_key(|resource| resource.kind == "macro");
     resources.extend(products::compare(before.products, after.products));
+    resources.sort_by_key(|resource| resource.kind == "macro");
+
     resources.extend(fields::of_files(before.manifest, after.manifest, resources.is_empty()));
     resources.extend(fields::of_fleet(before, after));
     Diff { resources, reached }

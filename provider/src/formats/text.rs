@@ -3,7 +3,7 @@
 use crate::diagnostic::{Findings, Source};
 
 /// The largest site file or legacy database. A site of 250,000 keys takes about 60 MiB.
-pub const LARGEST: u64 = 512 * crate::disk::MIB;
+pub const LARGEST: u64 = 512 << 20;
 
 /// Gives UTF-8 with `\n` line ends and no byte-order mark, or says why it cannot.
 pub fn decode(name: &str, bytes: Vec<u8>, findings: &mut Findings) -> Option<Source> {

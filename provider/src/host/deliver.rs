@@ -2,7 +2,7 @@
 
 use std::{
     cell::RefCell,
-    collections::BTreeSet,
+    collections::{BTreeSet, HashMap},
     io::{self, Read},
     path::{Path, PathBuf},
 };
@@ -106,8 +106,8 @@ fn paths(list: &Option<Vec<Text>>) -> Result<Vec<HostPath>> {
 /// What is to be on the host.
 pub struct Wanted {
     pub own: Vec<Product>,
-    /// Those of the other stages, each after its stage.
-    pub others: Vec<(String, Product)>,
+    /// Those of the other stages, each after its stage; and after none, those of the release before.
+    pub others: Vec<(Option<String>, Product)>,
     /// Those of the release that the host runs.
     pub running: Vec<Product>,
 }
@@ -132,8 +132,11 @@ impl Delivery<'_> {
         if self.is_rollback {
             options.argument("enforce_scripts=false enforce_dependencies=false")?;
         }
-        let lacking = |others: &[(String, Product)]| {
-            others.iter().map(|(stage, it)| (stage.clone(), it.tag().to_owned())).collect()
+        let lacking = |others: &[(Option<String>, Product)]| {
+            others
+                .iter()
+                .filter_map(|(stage, it)| Some((stage.clone()?, it.tag().to_owned())))
+                .collect()
         };
         if !wanted.own.is_empty()
             || !wanted.others.is_empty() && configuration(self.root)?.every_stage == Some(true)
@@ -176,24 +179,27 @@ impl Delivery<'_> {
         };
         let Wanted { mut own, mut others, mut running } = wanted;
         let awaited: Vec<_> = own.extract_if(.., |it| is_shared(it)).collect();
-        if let Some(file) = awaited
-            .iter()
-            .filter(|it| !self.is_rollback && !running.contains(it))
-            .flat_map(Product::files)
-            .find(|it| !is_there(it))
-        {
-            bail!("{} is not on the shared storage yet", file.path);
+        for product in &awaited {
+            match product.files().find(|it| !is_there(it)) {
+                Some(file) if running.contains(product) => {
+                    notes.push(format!("{} is missing on the shared storage", file.path))
+                }
+                Some(file) => bail!("{} is not on the shared storage yet", file.path),
+                None => {}
+            }
         }
         running.retain(|it| !is_shared(it));
         others.retain(|(_, it)| !(is_shared(it) && it.files().all(is_there)));
-        for (_, product) in
+        for (stage, product) in
             others.iter().filter(|(_, it)| allowed.every_stage == Some(true) && !is_shared(it))
         {
-            let taken = Paths::of(own.iter().flat_map(Product::files));
-            if own.iter().all(|it| !it.is_same_as(product))
-                && product.files().all(|it| !taken.clash_with(it))
-            {
-                own.push(product.clone());
+            if !add_beside(&mut own, product) {
+                notes.extend(stage.as_ref().map(|it| {
+                    format!(
+                        "{} of {it} waits for promotion, since it would replace files in use",
+                        product.tag()
+                    )
+                }));
             }
         }
         others.retain(|(_, it)| !own.contains(it));
@@ -218,6 +224,25 @@ impl Delivery<'_> {
         notes.extend(heard.take());
         delivered.map(|()| lacking(&others))
     }
+}
+
+/// Adds another release's product, if that replaces no file. It may have files beyond those of the same revision.
+fn add_beside(all: &mut Vec<Product>, product: &Product) -> bool {
+    let files: HashMap<_, _> = product.files().map(|it| (&it.path, it)).collect();
+    let is_kept = |own: &File| files.get(&own.path).is_some_and(|it| it.is_like(own));
+    let taken = Paths::of(
+        all.iter()
+            .filter(|it| !it.is_same_as(product))
+            .flat_map(Product::files)
+            .filter(|it| !is_kept(it)),
+    );
+    let fits = product.files().all(|it| !taken.clash_with(it))
+        && all.iter().filter(|it| it.is_same_as(product)).flat_map(Product::files).all(is_kept);
+    if fits {
+        all.retain(|it| !it.is_same_as(product));
+        all.push(product.clone());
+    }
+    fits
 }
 
 fn switch(conclude: impl FnOnce() -> Result<Option<Switch>>) -> Result<()> {
@@ -255,9 +280,15 @@ impl<'a> Job<'a> {
             .into_iter()
             .partition(|product| installed.products.iter().any(|it| is_record_of(it, product)));
         let repaired = self.repair(&installed, &kept);
-        new.iter()
-            .filter(|it| running.contains(it))
-            .for_each(|it| self.warn(format!("repaired the catalog's record of {}", it.tag())));
+        let is_other_state = |product: &Product| {
+            installed.products.iter().any(|it| {
+                it.is_same_as(product)
+                    && !["", product.attributes.get(DIGEST)].contains(&it.attributes.get(DIGEST))
+            })
+        };
+        for product in new.iter().filter(|it| running.contains(it) && !is_other_state(it)) {
+            self.warn(format!("repaired the catalog's record of {}", product.tag()));
+        }
 
         let is_managed = |record: &Product| {
             record.attributes.has(Product::SITE)
@@ -371,23 +402,18 @@ impl<'a> Job<'a> {
         if drift.is_empty() {
             return Ok(());
         }
-        let sources: std::collections::HashMap<_, _> =
+        let sources: HashMap<_, _> =
             kept.iter().flat_map(Product::files).map(|it| (&it.path, it)).collect();
         // What a script has made or changed is not in the release.
         let drift: Vec<_> = drift
             .iter()
             .filter(|it| sources.get(&it.file.path).is_some_and(|own| own.is_like(it.file)))
             .collect();
-        let repaired = (!drift.is_empty()).then(|| {
-            self.target.repair(installed, &drift, &|file| {
-                self.contents(sources.get(&file.path).unwrap_or(&file))
-            })
-        });
+        let contents = |file: &File| self.contents(sources.get(&file.path).unwrap_or(&file));
         // It is not the release's fault, so it must not count as a refusal.
-        repaired
-            .transpose()
-            .map_err(|error| anyhow::anyhow!("cannot repair what has drifted: {error:#}"))?;
-        drift.iter().for_each(|it| self.warn(format!("repaired {it}")));
-        Ok(())
+        let repaired = self
+            .target
+            .repair(installed, drift, &contents, |it| self.warn(format!("repaired {it}")));
+        repaired.map_err(|error| anyhow::anyhow!("cannot repair what has drifted: {error:#}"))
     }
 }

@@ -20,7 +20,7 @@ use crate::{
     formats::database,
     model::{
         Arch, Deployment, Digest, Fleet, Head, Host, HostName, Manifest, Outcome, Report, Stage,
-        Time,
+        Time, software::Product,
     },
     store::{Reader, Signed, Trust},
 };
@@ -199,6 +199,7 @@ impl Installer<'_> {
         } else {
             current.and_then(|it| products(&self.root, it).ok()).unwrap_or_default()
         };
+        let serves_all = configuration(&self.root).is_ok_and(|it| it.every_stage == Some(true));
         let mut others = Vec::new();
         for stage in &self.offer.head.stages {
             let other = stage.release().map(|release| Unpacked { release, arch: arch.clone() });
@@ -206,11 +207,7 @@ impl Installer<'_> {
             let found = self.unpack(&other).and_then(|()| products(&self.root, &other));
             // A host that serves every stage would remove what it cannot see.
             let found = match found {
-                Err(error)
-                    if !error.is::<NoSuchArchitecture>()
-                        && configuration(&self.root)
-                            .is_ok_and(|it| it.every_stage == Some(true)) =>
-                {
+                Err(error) if !error.is::<NoSuchArchitecture>() && serves_all => {
                     return Err(error);
                 }
                 found => found.unwrap_or_default(),
@@ -219,7 +216,24 @@ impl Installer<'_> {
                 found
                     .into_iter()
                     .filter(|it| !own.contains(it))
-                    .map(|it| (stage.name.to_string(), it)),
+                    .map(|it| (Some(stage.name.to_string()), it)),
+            );
+        }
+        // Hosts that share the storage run that one until they have switched, and again after a rollback.
+        let last = self.offer.head.last_stage().release();
+        if let Some(release) =
+            self.offer.head.earlier.iter().rfind(|it| serves_all && Some(**it) != last)
+        {
+            let before = Unpacked { release: *release, arch: arch.clone() };
+            let found = self
+                .unpack(&before)
+                .and_then(|()| products(&self.root, &before))
+                .unwrap_or_default();
+            let is_apart = |product: &Product| {
+                own.iter().chain(others.iter().map(|(_, it)| it)).all(|it| !it.is_same_as(product))
+            };
+            others.extend(
+                found.into_iter().filter(is_apart).map(|it| (None, it)).collect::<Vec<_>>(),
             );
         }
         Ok(Wanted { own, others, running })

@@ -11,7 +11,9 @@ use super::{
     links::{Links, Names},
     products::{Products, derive_key},
 };
-use crate::model::{Body, Database, Entry, Invalid, Name, Origin, Rules, product::Deliveries};
+use crate::model::{
+    Body, Database, Entry, Invalid, Name, Origin, Rules, product::Deliveries, software::File,
+};
 
 enum Definition<'a, 'p> {
     Key(In<'a, written::Key>),
@@ -100,7 +102,22 @@ impl<'a> Definition<'a, '_> {
         let (body, beta, hidden, [description, deprecated, group], flags) = match *self {
             Self::Derived(product, deliveries) => {
                 let entry = derive_key(product, deliveries, check.findings);
-                if entry.key().is_none_or(|key| key.sections.is_empty()) {
+                let own = deliveries
+                    .values()
+                    .flat_map(|it| &it.products)
+                    .filter(|it| it.tag() == product);
+                if let Some(file) =
+                    own.flat_map(|it| it.files()).find(|it| it.other.has(File::LACKS))
+                {
+                    let problem = format!(
+                        "the key `{}` may not be whole: {}",
+                        word.text(),
+                        file.other.get(File::LACKS)
+                    );
+                    check.warning(word, problem).help(
+                        "it is made from the product's sources; declare it to do without them",
+                    );
+                } else if entry.key().is_none_or(|key| key.sections.is_empty()) {
                     let help = "give the product a `bin`, `man` or `admin/env` in its location, or declare the key";
                     check
                         .warning(word, format!("the key `{}` sets nothing", word.text()))

@@ -73,11 +73,9 @@ pub fn gather(site: &Site, dir: &Path) -> Contents {
                 let source = file.other.get(File::SOURCE).to_owned();
                 file.other.remove(File::SOURCE);
                 match read.get(&*source) {
-                    _ if file.other.has(File::LACKS) => lacking.push(
-                        format!("{}: {} {source}", file.path, file.other.get(File::LACKS))
-                            .trim_end()
-                            .into(),
-                    ),
+                    _ if file.other.has(File::LACKS) => {
+                        lacking.push(format!("{}: {}", file.path, file.other.get(File::LACKS)))
+                    }
                     Some(Ok((sums, pieces))) => {
                         file.sums = *sums;
                         if pieces.len() > 1 {

@@ -50,7 +50,7 @@ pub fn write_release(release: &Release, out: &Path) -> Result<()> {
         let bytes = disk::read(&out.join(path), text::LARGEST).unwrap_or_default();
         if bytes.starts_with(legacy::MARK.as_bytes())
             || modulefiles::is_ours(&bytes)
-            || path.ends_with(Manifest::PRODUCTS)
+            || path.ends_with(Manifest::PRODUCTS) && !bytes.is_empty()
         {
             disk::remove(&out.join(path))?;
         }

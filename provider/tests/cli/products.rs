@@ -236,9 +236,17 @@ fn drift_is_repaired_and_reported() {
     site.ok("push").says("repaired the catalog's record of hello");
     site.ok("swmodify -u hello @ late-files");
     site.ok("push").says("repaired the catalog's record of hello");
+    site.sh("rm late-files/var/lib/softprov/catalog/hello.*/run/INFO");
+    site.ok("swlist hello.run @ late-files").says("corrupt");
+    site.ok("push").says("repaired the catalog's record of hello");
     site.ok("swverify hello @ late-files");
+    site.sh("cd late-files/opt/hello-1; rm bin/*; mkdir -p bin/hi/theirs");
+    site.run("push")
+        .exits(1)
+        .says("bin/hi: something is there")
+        .says("repaired /opt/hello-1/bin/hello");
     site.ok("rollback");
-    assert_eq!(site.sh("find late-files ! -type d"), "");
+    assert_eq!(site.sh("find late-files -name var -prune -o ! -type d -print"), "");
 }
 
 /// A site of pulling hosts, whose product goes beneath `opt` in its folder.
@@ -291,6 +299,14 @@ fn one_host_delivers_to_shared_storage_and_the_others_wait() {
     site.pull("late", STORE).exits(0);
     site.pull("early", STORE).exits(0);
     assert_eq!(site.tools(), [Some(1), None]);
+    site.ok("promote");
+    site.edit("products/hello.yaml", "revision: 1", "revision: 2");
+    site.ok("apply");
+    for step in ["promote", "rollback"] {
+        ["late", "early"].iter().for_each(|host| _ = site.pull(host, STORE).exits(0));
+        assert_eq!(site.sh("ls -d opt/hello-?"), "opt/hello-1\nopt/hello-2\n");
+        site.ok(step);
+    }
     site.ok(&format!("rollback {}", site.release("beta")));
     site.pull("early", STORE).exits(0);
     assert!(site.path("opt/hello-1").exists());
@@ -342,7 +358,7 @@ fn a_plan_refuses_a_source_that_has_changed_and_gc_keeps_what_a_rollback_needs()
 
 #[test]
 fn validate_names_each_fault_of_a_product() {
-    let entries = "[{ from: a, mode: rwx }, { from: a }, { mode: 644 }, { from: b, arch: { vax: {} } }, { from: keys }]";
+    let entries = "[{ from: a, mode: rwx }, { from: a }, { mode: 644 }, { from: b, arch: { vax: {} } }, { from: keys }, { from: c, to: a/$REVISON }]";
     let site = Scratch::site_with(&format!(
         "products:\n  a.b: {{}}\n  p:\n    scripts: {{ postinstal: x, verify: y }}\n    filesets: {{ f: {{ requires: [other, 'x,z=1'], entries: {entries} }} }}\n"
     ));
@@ -358,6 +374,25 @@ fn validate_names_each_fault_of_a_product() {
         "is not a valid software_spec",
         "needs `other`",
         "has no place for products",
+        "/a: it is a file, and a folder too",
+        "`$REVISON` stays text",
     ];
     faults.into_iter().fold(site.run("validate").exits(2), Ran::says);
+}
+
+#[test]
+fn a_rollback_gives_a_folder_its_mode_back_and_no_users_change_is_lost() {
+    let site = with_hello();
+    site.ok("rollout");
+    let before = site.tree("early-files");
+    site.write("late-files/etc/hello.conf", "mine");
+    site.edit(
+        "products/hello.yaml",
+        "volatile: true, mode: 0640 }",
+        "mode: 0640 }\n          - { to: bin, type: directory, mode: 0700 }",
+    );
+    site.ok("rollout").says("it is saved as /etc/hello.conf.saved-1");
+    assert_eq!(site.sh("cd late-files; cat etc/*; stat -c %a opt/hello-1/bin"), "firstmine700\n");
+    site.ok("rollback");
+    assert_eq!(site.tree("early-files"), before);
 }

@@ -138,6 +138,9 @@ fn swmodify_does_every_example_of_its_rationale() {
         site.ok("swlist -v -l product Other @ root").stdout,
         "product\n  tag Other\n  title Mine\n"
     );
+    site.write("one", "product\n tag App\n fileset\n tag run\n file\n path /opt/app/conf\n");
+    site.ok("swmodify -u -c one @ root");
+    site.ok("swlist -l file App @ root").says("/opt/app/bin/app").never_says("/opt/app/conf");
     site.ok("swmodify -u Other.f @ root");
     site.run("swlist Other @ root").exits(1);
 

@@ -168,7 +168,8 @@ fn a_failed_update_is_recovered_and_the_catalog_always_tells_the_truth() {
 
     site.write("then", "[ $SW_CONTROL_TAG != postinstall ]");
     site.run("swinstall -x autorecover=false -s depot App @ root").exits(1);
-    assert!(states().contains("2  corrupt"));
+    site.write("then", "");
+    site.run("swverify -F @ root").exits(1).says("is corrupt: install it again");
 }
 
 #[test]
@@ -183,4 +184,23 @@ fn a_user_who_is_not_root_installs_and_removes_read_only_folders() {
     }
     let script = "for it in 'swinstall -s depot App' 'swinstall -s depot Fix' swverify 'swremove Fix' 'swremove App'; do ./softprov $it @ root; done; rmdir root";
     Ran::of(user.args(["-ec", script])).exits(0);
+}
+
+#[test]
+fn a_patch_belongs_to_one_installed_product_whatever_that_is_called() {
+    let site = Scratch::with_depot();
+    site.package(PATCH);
+    site.package(
+        &PATCH.replace("tag Fix", "tag Later").replace("is_patch", "supersedes Fix.run\nis_patch"),
+    );
+    site.ok("swinstall -s depot App,l=/a App,l=/b @ root");
+    site.ok("swinstall -s depot Later,l=/a @ root");
+    site.ok("swinstall -s depot Fix,l=/b @ root").never_says("superseded");
+    site.ok("swlist -l patch -a patch_state -a software_spec @ root")
+        .says("applied  Fix.run,r=1,l=/b");
+    site.sh("rm -f root/b/bin/app");
+    site.run("swverify App,l=/b @ root").exits(1).says("/b/bin/app: it is missing");
+    site.ok("swmodify -a revision=7 App,l=/b @ root");
+    site.ok("swremove App,* @ root");
+    assert_eq!(site.sh("ls -A root"), "");
 }

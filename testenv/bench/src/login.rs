@@ -27,17 +27,31 @@ pub fn run() -> Result<()> {
     })
 }
 
-fn bash(dir: &Path, script: &str) -> std::process::Command {
+pub fn bash(dir: &Path, script: &str) -> std::process::Command {
     let mut command = measure::command("/bin/bash", dir);
     command.args(["-c", script]);
     command
 }
 
-fn log_in(dir: &Path, keys: usize) -> Result<()> {
+/// Writes the user's file, and gives the same packages as modules.
+pub fn choose_keys(dir: &Path, keys: usize) -> Result<Vec<String>> {
     let chosen = (0..KEYS_AT_LOGIN).map(|n| n * keys / KEYS_AT_LOGIN);
-    let names: Vec<_> = chosen.clone().map(site::name).collect();
-    let modules: Vec<_> = chosen.map(site::module).collect();
-    site::write(&dir.join("home/.software"), names.join("\n") + "\n")?;
+    site::write(
+        &dir.join("home/.software"),
+        chosen.clone().map(|it| site::name(it) + "\n").collect::<String>(),
+    )?;
+    Ok(chosen.map(site::module).collect())
+}
+
+/// The time of a login whose cache is gone.
+pub fn rebuild(dir: &Path) -> Result<std::time::Duration> {
+    fs::read_dir(dir.join("home/.software-cache.d"))?
+        .try_for_each(|cache| fs::remove_file(cache?.path()))?;
+    time(&mut bash(dir, ". root/software-env.sh"))
+}
+
+fn log_in(dir: &Path, keys: usize) -> Result<()> {
+    let modules = choose_keys(dir, keys)?;
     let (hook, plain, load) =
         (". root/software-env.sh", ". ./static.sh", format!("load {}", modules.join(" ")));
     let exports = "; /usr/bin/env | /usr/bin/grep -E '^(PKG|PATH=|MANPATH=)' | /usr/bin/sort";
@@ -53,10 +67,7 @@ fn log_in(dir: &Path, keys: usize) -> Result<()> {
     }
 
     let [of_plain, warm, rebuilding] = medians(1000, || {
-        let (of_plain, warm) = (time(&mut bash(dir, plain))?, time(&mut bash(dir, hook))?);
-        fs::read_dir(dir.join("home/.software-cache.d"))?
-            .try_for_each(|cache| fs::remove_file(cache?.path()))?;
-        Ok([of_plain, warm, time(&mut bash(dir, hook))?])
+        Ok([time(&mut bash(dir, plain))?, time(&mut bash(dir, hook))?, rebuild(dir)?])
     })?;
     let (mut lmod, mut modules) = (peers::lmod(dir, &load, "")?, peers::modules(dir, &load, "")?);
     let [lmod, modules] = medians(3, || Ok([time(&mut lmod)?, time(&mut modules)?]))?;

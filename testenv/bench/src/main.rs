@@ -1,6 +1,8 @@
 //! Runs the benchmarks named, or all, and prints a Markdown table of ratios. `testenv/benchmark` starts it.
 
 mod agents;
+mod build;
+mod catalog;
 mod login;
 mod measure;
 mod peers;
@@ -8,13 +10,21 @@ mod push;
 mod review;
 mod simulated;
 mod site;
+mod udb;
 
 use anyhow::{Result, ensure};
 
 type Benchmark = fn() -> Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 4] =
-    [("login", login::run), ("review", review::run), ("push", push::run), ("agents", agents::run)];
+const BENCHMARKS: [(&str, Benchmark); 7] = [
+    ("build", build::run),
+    ("login", login::run),
+    ("review", review::run),
+    ("push", push::run),
+    ("agents", agents::run),
+    ("udb", udb::run),
+    ("catalog", catalog::run),
+];
 
 fn main() -> Result<()> {
     let named: Vec<String> = std::env::args().skip(1).collect();

@@ -47,6 +47,14 @@ pub fn time(command: &mut Command) -> Result<Duration> {
     Ok(taken)
 }
 
+/// The most memory that softprov holds while it does this, in MB.
+pub fn peak_memory(dir: &Path, arguments: &str) -> Result<u64> {
+    let mut time = command("/usr/bin/time", dir);
+    let said =
+        output(time.arg("--format=%M").arg(built()?.join("softprov")).args(arguments.split(' ')))?;
+    Ok(said.lines().next_back().unwrap_or_default().parse::<u64>()? * 1024 / 1_000_000)
+}
+
 /// The median of each measurement over so many rounds.
 pub fn medians<const N: usize>(
     rounds: usize,

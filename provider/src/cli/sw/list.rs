@@ -13,7 +13,7 @@ use crate::{
     cli::output,
     diagnostic::printable,
     formats::xdsa::definitions::{self, Depth},
-    model::software::{Attributes, Collection, Selected},
+    model::software::{Attributes, Collection, Fileset, Product, Selected},
     workflow::administer::{Request, STREAM},
 };
 
@@ -128,6 +128,36 @@ impl Listing {
         output::print(text + &output::table("  ", &rows.iter().map(cells).collect::<Vec<_>>()))
     }
 
+    /// Its own attributes, and those asked for that follow from its product or its filesets.
+    fn attributes_of(&self, product: &Product, fileset: Option<&Fileset>) -> Attributes {
+        let mut own = fileset.map_or(&product.attributes, |it| &it.attributes).clone();
+        let filesets = fileset.map_or(&product.filesets[..], std::slice::from_ref);
+        for keyword in &self.attributes {
+            let value = match &**keyword {
+                _ if own.has(keyword) => continue,
+                "software_spec" => product.spec(fileset),
+                "size" => filesets
+                    .iter()
+                    .flat_map(|it| &it.files)
+                    .filter_map(|it| it.sums.size)
+                    .fold(0, u64::saturating_add)
+                    .to_string(),
+                "install_date" => filesets
+                    .iter()
+                    .map(|it| it.attributes.get(keyword))
+                    .max()
+                    .unwrap_or_default()
+                    .into(),
+                "location" | "architecture" | "vendor_tag" | "qualifier" => {
+                    product.attributes.get(keyword).into()
+                }
+                _ => continue,
+            };
+            own.add(keyword, value);
+        }
+        own
+    }
+
     fn rows<'a>(&self, all: &'a Collection, selected: &Selected, class: &'a str) -> Vec<Row<'a>> {
         const USUAL: &[&str] = &["revision", "title"];
         // Definitions need the objects that hold them.
@@ -158,13 +188,13 @@ impl Listing {
         if is_listed(Level::Distribution, false) {
             add(class, class, all.attributes.clone(), &["title"][..]);
         }
-        for (own, level) in [("vendor", Level::Vendor), ("category", Level::Category)]
+        for (own, _) in [("vendor", Level::Vendor), ("category", Level::Category)]
             .into_iter()
             .filter(|(_, it)| is_listed(*it, false))
         {
             all.others
                 .iter()
-                .filter(|(class, _)| class == own && is_listed(level, false))
+                .filter(|(class, _)| class == own)
                 .for_each(|(_, it)| add(own, it.tag(), it.clone(), &["title"]));
         }
         for bundle in selected
@@ -197,7 +227,7 @@ impl Listing {
                 .as_str()
             };
             if is_listed(Level::Product, selected.products.contains(&p)) {
-                add("product", &name(None), product.attributes.clone(), USUAL);
+                add("product", &name(None), self.attributes_of(product, None), USUAL);
             }
             for control in product.controls.iter().filter(|_| is_listed(Level::ControlFile, false))
             {
@@ -214,7 +244,7 @@ impl Listing {
                 selected.filesets.range((p, 0)..(p + 1, 0)).map(|(_, f)| &product.filesets[*f])
             {
                 let (name, mut attributes) =
-                    (name(Some(&fileset.attributes)), fileset.attributes.clone());
+                    (name(Some(&fileset.attributes)), self.attributes_of(product, Some(fileset)));
                 if !self.is_definitions && !attributes.has("revision") {
                     attributes.add("revision", product.revision());
                 }

@@ -65,6 +65,16 @@ pub fn write(
         let own = architectures.iter().map(|arch| (&**arch, on(Some(arch))));
         let own: Vec<_> = own.filter(|(_, it)| *it != usual).collect();
         writer.entry(usual, own);
+        let is_native =
+            fileset.defaults.default.keywords.0.is_empty() && fileset.defaults.sections.is_empty();
+        let fields = entry.default.over(&fileset.defaults.default);
+        if is_native
+            && all().all(|it| it.mode.is_none())
+            && fields.mode.is_none()
+            && matches!(fields.kind(), Some(Kind::File | Kind::Directory))
+        {
+            writer.omit("an entry without a `mode` gets a UDB's usual 0444");
+        }
         if all().any(|it| it.tree.is_some()) {
             writer.omit("a UDB names each file, and has no `tree`");
         }

@@ -133,6 +133,14 @@ impl Options {
             .ok_or_else(|| Invalid::new(text, "option", "write option=value"))?;
         let named = left.trim().trim_end_matches(['+', '-']).trim_end();
         let (command, name) = named.split_once('.').unwrap_or((&self.command, named));
+        const COMMANDS: &str = "swlist swverify swmodify swpackage swcopy swinstall swremove swconfig swask swacl swagent swagentd swjob swreg sd";
+        if COMMANDS.split(' ').all(|it| it != command) {
+            let near = did_you_mean(command, COMMANDS.split(' '));
+            return Err(Invalid {
+                problem: format!("unknown command `{command}`"),
+                rule: near.unwrap_or("write option=value".into()),
+            });
+        }
         // HP-UX has this older name too.
         let name = if name == "target_type" { "media_type" } else { name };
         if command != self.command || IGNORED.split_whitespace().any(|it| it == name) {

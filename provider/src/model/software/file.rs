@@ -109,16 +109,6 @@ impl Kind {
         (Self::HardLink, "h"),
     ];
 
-    /// None for a device, a pipe or a socket.
-    pub fn of(found: &std::fs::Metadata) -> Option<Self> {
-        let kinds = [
-            (found.is_file(), Self::File),
-            (found.is_dir(), Self::Directory),
-            (found.is_symlink(), Self::SymbolicLink),
-        ];
-        kinds.into_iter().find(|(is_it, _)| *is_it).map(|(_, kind)| kind)
-    }
-
     pub fn of_letter(letter: &str) -> Result<Self, Invalid> {
         let known = Self::LETTERS.into_iter().find(|(_, own)| *own == letter);
         let rule = "use f, d, s or h: softprov has no device files, pipes or members of archives";
@@ -237,6 +227,7 @@ impl File {
         (self.kind, self.mode, &self.owner, &self.group, &self.link_source)
             == (other.kind, other.mode, &other.owner, &other.group, &other.link_source)
             && self.sums.disagreement(&other.sums).is_none()
+            && self.other.get(Self::SOURCE) == other.other.get(Self::SOURCE)
     }
 
     pub fn set(&mut self, keyword: &str, value: &str) -> Result<(), Invalid> {

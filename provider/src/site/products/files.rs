@@ -182,7 +182,10 @@ impl<'a> Sources<'a> {
         let walked = self.walked.entry(top.clone()).or_insert_with(walk).clone();
         let patterns =
             |all: &[&str]| all.iter().filter_map(|it| Pattern::new(it).ok()).collect::<Vec<_>>();
-        let anywhere = |it: &String| if it.contains('/') { it.clone() } else { format!("**/{it}") };
+        let anywhere = |it: &String| match it.trim_end_matches('/') {
+            it if it.contains('/') => it.trim_start_matches("./").into(),
+            it => format!("**/{it}"),
+        };
         // The site's own folder has its signing key.
         let excluded: Vec<_> =
             fields.exclude.iter().map(anywhere).chain(["**/.softprov".into()]).collect();
@@ -196,7 +199,7 @@ impl<'a> Sources<'a> {
             .filter(|it| reaches(&wanted, &it.path) && !reaches(&excluded, &it.path))
         {
             let (path, source) = (to.join(&found.path)?, top.join(&found.path));
-            let kind = Kind::of(&found.metadata).ok_or_else(|| {
+            let kind = disk::kind_of(&found.metadata).ok_or_else(|| {
                 Invalid::new(
                     &found.path,
                     "file of a tree",
@@ -216,11 +219,8 @@ impl<'a> Sources<'a> {
             let mut lacking = File::new(to, Kind::Directory);
             lacking.other.set(
                 File::LACKS,
-                walked.map_or("its tree cannot be read".into(), |_| {
-                    format!("nothing matches {glob}")
-                }),
+                walked.map_or_else(|error| error, |_| format!("nothing matches {glob}")),
             );
-            lacking.other.set(File::SOURCE, top.display());
             files.push(lacking);
         }
         Ok(files)

@@ -63,12 +63,19 @@ pub fn check<'a>(
         .deliveries
         .values_mut()
         .for_each(|it| it.products.sort_by(|a, b| a.tag().cmp(b.tag())));
-    warn_of_unmet(check, &products.deliveries, &met);
+    warn_of_refusals(check, &products.deliveries, &met);
     products
 }
 
-fn warn_of_unmet(check: &mut Check, deliveries: &Deliveries, places: &Met<&str>) {
+fn warn_of_refusals(check: &mut Check, deliveries: &Deliveries, places: &Met<&str>) {
     for (arch, all) in deliveries {
+        for ((p, _), problem) in
+            all.clashes(&all.everything().filesets, |_| 0, |(p, _)| p).into_iter().take(5)
+        {
+            check
+                .warning(places[all.products[p].tag()], problem)
+                .help("hosts will refuse the release");
+        }
         for (_, product, fileset) in all.filesets() {
             let needs = ["prerequisite", "corequisite"]
                 .map(|kind| Requisite::of(&fileset.attributes, kind));
@@ -82,6 +89,17 @@ fn warn_of_unmet(check: &mut Check, deliveries: &Deliveries, places: &Met<&str>)
                     .help("hosts refuse the product unless swinstall has put that there");
             }
         }
+    }
+}
+
+fn warn_of_unknown_names(check: &mut Check, word: Word) {
+    let names = word.text().split('$').skip(1).filter_map(|it| {
+        it.trim_start_matches('{').split(|c: char| !c.is_ascii_uppercase()).next()
+    });
+    for name in names.filter(|it| it.len() > 2 && !["ARCH", "REVISION"].contains(it)) {
+        check
+            .warning(word, format!("`${name}` stays text here"))
+            .help("a product's paths have only $ARCH and $REVISION");
     }
 }
 
@@ -122,6 +140,7 @@ fn product<'a>(
     }
     if let Some(word) = written.optional(&it.location) {
         check.absolute_path(word).and_then(|_| check.parse::<HostPath>(word));
+        warn_of_unknown_names(check, word);
     }
     for (keyword, value) in written.entries(&it.keywords) {
         const OURS: [&str; 6] = [
@@ -247,6 +266,7 @@ fn fields<'a>(check: &mut Check<'a, '_>, written: In<'a, written::Entry>) -> Fie
     if let Some(word) = written.optional(&it.tree).filter(|_| it.from.is_some()) {
         check.error(word, "an entry has `from` or `tree`, not both").help("make it two entries");
     }
+    written.optional(&it.to).into_iter().for_each(|word| warn_of_unknown_names(check, word));
     // A UDB may leave a mode empty.
     for word in [&it.mode, &it.umask]
         .into_iter()

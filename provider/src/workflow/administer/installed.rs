@@ -62,7 +62,8 @@ impl Task<'_> {
                 (!self.is_preview).then(|| target.record(installed)).transpose().map(|_| true)
             }
             Tool::Verify => {
-                let filesets = select(&installed, &self.specs, false)?.filesets;
+                let mut filesets = select(&installed, &self.specs, false)?.filesets;
+                catalog::with_patches(&installed, &mut filesets);
                 if !only_reads {
                     installed = self.fix(&target, installed, &filesets)?;
                 }
@@ -228,10 +229,11 @@ impl Task<'_> {
     fn fix(
         &self,
         target: &Target,
-        mut installed: Collection,
+        installed: Collection,
         filesets: &BTreeSet<Id>,
     ) -> Result<Collection> {
-        let drift = target.drift(&installed, filesets);
+        let mut drift = target.drift(&installed, filesets);
+        drift.retain(|it| !it.file.is_volatile);
         for (p, product) in installed.products.iter().enumerate() {
             let mut own: Vec<_> = drift.iter().filter(|it| it.fileset.0 == p).collect();
             let mut recorded = None;
@@ -286,27 +288,16 @@ impl Task<'_> {
                     .context("its contents are not at hand")
                     .and_then(|(stored, (medium, _))| medium.contents(stored))
             };
-            match (!own.is_empty()).then(|| target.repair(&target.catalog.read()?, &own, &contents))
-            {
-                Some(Err(error)) => (self.tell)(Level::Warning, format!("{error:#}")),
-                _ => own.iter().for_each(|it| self.note("repaired", it.to_string())),
+            let repair = |own| {
+                target.repair(&target.catalog.read()?, own, &contents, |it| {
+                    self.note("repaired", it.to_string())
+                })
+            };
+            if let Some(Err(error)) = (!own.is_empty()).then(|| repair(own)) {
+                (self.tell)(Level::Warning, format!("{error:#}"));
             }
         }
-        installed = target.catalog.read()?;
-        self.conclude(target.run_all(&installed, filesets, "fix"));
-        installed = target.catalog.read()?;
-        let damaged: BTreeSet<_> =
-            target.drift(&installed, filesets).iter().map(|it| it.fileset).collect();
-        for id in installed
-            .filesets()
-            .filter(|(id, _, it)| {
-                filesets.contains(id) && !damaged.contains(id) && !state::is_whole(it)
-            })
-            .map(|(id, ..)| id)
-            .collect::<Vec<_>>()
-        {
-            installed.fileset_mut(id).attributes.set("state", state::INSTALLED);
-        }
-        target.record(installed.clone()).map(|()| installed)
+        self.conclude(target.run_all(&target.catalog.read()?, filesets, "fix"));
+        target.catalog.read()
     }
 }

@@ -1,0 +1,71 @@
+//! The tutorial's commands run, and print what it says.
+
+use crate::harness::{Scratch, binary};
+
+/// Whether a line is as the pattern has it, where `...` stands for anything.
+fn fits(pattern: &str, line: &str) -> bool {
+    let expression = pattern.split("...").map(regex_lite::escape).collect::<Vec<_>>().join(".*");
+    regex_lite::Regex::new(&format!("^{expression}$")).unwrap().is_match(line)
+}
+
+#[test]
+fn the_tutorial_is_true() {
+    let blocks = include_str!("../../../docs/tutorial.md").split("```console\n").skip(1);
+    let (mut script, mut expected) =
+        (format!("exec 2>&1; PATH={:?}:$PATH\n", binary().parent().unwrap()), Vec::new());
+    for line in blocks.flat_map(|block| block.lines().take_while(|line| *line != "```")) {
+        match (line.strip_prefix("$ "), line.strip_prefix("> ")) {
+            (Some(command), _) => {
+                script += &format!("echo NEXT\n{command}\n");
+                expected.push(Vec::new());
+            }
+            (_, Some(more)) => script += &format!("{more}\n"),
+            _ => expected.last_mut().unwrap().push(line),
+        }
+    }
+    let printed = Scratch::new().sh(&script);
+    assert_eq!(printed.matches("NEXT\n").count(), expected.len());
+    for (printed, expected) in printed.split("NEXT\n").skip(1).zip(expected) {
+        let mut lines = printed.lines();
+        expected.iter().for_each(|pattern| {
+            assert!(lines.any(|line| fits(pattern, line)), "no `{pattern}` in:\n{printed}")
+        });
+    }
+}
+
+#[test]
+fn every_link_in_the_manual_leads_to_a_file_and_a_heading() {
+    let (top, scratch) =
+        (std::path::Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/..")), Scratch::new());
+    let docs = scratch
+        .contents(&top.join("docs").to_string_lossy())
+        .into_keys()
+        .map(|it| top.join("docs").join(it));
+    let anchor = |line: &str| {
+        line.trim_start_matches(['#', ' '])
+            .to_lowercase()
+            .replace(' ', "-")
+            .replace(|c: char| c != '-' && !c.is_alphanumeric(), "")
+    };
+    for page in docs.chain([top.join("README.md")]) {
+        for link in std::fs::read_to_string(&page)
+            .unwrap()
+            .split("](")
+            .skip(1)
+            .map(|it| it.split(')').next().unwrap())
+        {
+            let (file, heading) = link.split_once('#').unwrap_or((link, ""));
+            let text = std::fs::read_to_string(if file.is_empty() {
+                page.clone()
+            } else {
+                page.with_file_name(file)
+            })
+            .expect(link);
+            assert!(
+                heading.is_empty()
+                    || text.lines().any(|it| it.starts_with('#') && anchor(it) == heading),
+                "{page:?}: {link}"
+            );
+        }
+    }
+}

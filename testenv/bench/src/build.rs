@@ -1,0 +1,107 @@
+//! Compiling, reviewing and publishing a large site, and one ten times as large.
+
+use std::{collections::BTreeSet, fs, path::Path, time::Duration};
+
+use anyhow::{Result, ensure};
+
+use crate::{
+    login,
+    measure::{Target, medians, output, peak_memory, report, report_figure, softprov, time},
+    peers, site,
+};
+
+const KEYS: usize = 25_000;
+const COMMANDS: [&str; 3] = ["build --out built", "diff --exit-zero", "apply"];
+
+/// The times of [`COMMANDS`] after a change to one key.
+fn round(dir: &Path, version: &mut usize) -> Result<[Duration; 3]> {
+    *version += 1;
+    site::change_one_key(dir, *version)?;
+    let [build, diff, apply] = COMMANDS.map(|it| time(&mut softprov(dir, it)?));
+    Ok([build?, diff?, apply?])
+}
+
+pub fn run() -> Result<()> {
+    let (scratch, mut version) = (tempfile::tempdir()?, 0);
+    let [small, large] = ["small", "large"].map(|it| scratch.path().join(it));
+    for (dir, keys) in [(&small, KEYS), (&large, 10 * KEYS)] {
+        site::write_site(dir, keys, "stages: [{ name: all }]")?;
+        round(dir, &mut version)?;
+    }
+    site::write_modulefiles(&small, KEYS)?;
+    let [build, diff, apply, large_build, large_diff, large_apply, spider] = medians(5, || {
+        let ([a, b, c], [d, e, f]) = (round(&small, &mut version)?, round(&large, &mut version)?);
+        Ok([a, b, c, d, e, f, time(&mut peers::spider(&small)?)?])
+    })?;
+    report(
+        &format!("`build`, {KEYS} keys"),
+        build,
+        ("Lmod's spider cache", spider),
+        Target::Faster(10.0),
+    );
+    report("`diff` of one key", diff, ("`build`", build), Target::Within(1.5));
+    report("`apply` of one key", apply, ("`build`", build), Target::Within(1.5));
+    for (command, (few, many)) in
+        COMMANDS.into_iter().zip([(build, large_build), (diff, large_diff), (apply, large_apply)])
+    {
+        let name = command.split(' ').next().unwrap_or(command);
+        report(
+            &format!("`{name}`, {} keys", 10 * KEYS),
+            many,
+            ("a tenth of them", few),
+            Target::Within(12.0),
+        );
+        version += 1;
+        let [few, many] = [&small, &large]
+            .map(|dir| site::change_one_key(dir, version).and_then(|()| peak_memory(dir, command)));
+        let (few, many) = (few?, many?);
+        let is_met = many <= 12 * few && (name != "build" || few < 200);
+        let target = if name == "build" { "200 MB, and 12 times" } else { "12 times" };
+        report_figure(
+            &format!("the memory of `{name}` at the two sizes"),
+            &format!("{few} MB, {many} MB"),
+            is_met,
+            target,
+        );
+    }
+    download(&small)?;
+    rebuild([(&small, KEYS), (&large, 10 * KEYS)])
+}
+
+/// A host fetches the head, and each blob that a change adds but for the head before.
+fn download(dir: &Path) -> Result<()> {
+    let store = dir.join(".softprov/store");
+    let blobs = || {
+        fs::read_dir(store.join("blobs"))?.map(|it| Ok(it?.path())).collect::<Result<BTreeSet<_>>>()
+    };
+    let before = blobs()?;
+    site::change_one_key(dir, 0)?;
+    output(&mut softprov(dir, "apply")?)?;
+    let new = (&blobs()? - &before).into_iter().chain([store.join("head")]);
+    let bytes = new.map(|it| Ok(it.metadata()?.len())).sum::<Result<u64>>()?;
+    println!("| what a host downloads for one key, {KEYS} keys | {} kB | | | |", bytes / 1000);
+    Ok(())
+}
+
+fn rebuild(sites: [(&Path, usize); 2]) -> Result<()> {
+    for (dir, keys) in sites {
+        site::write(&dir.join("hosts/one.yaml"), "hosts: { one: { arch: arch0, dir: root } }")?;
+        output(&mut softprov(dir, "apply")?)?;
+        login::choose_keys(dir, keys)?;
+        ensure!(
+            output(&mut login::bash(dir, ". root/software-env.sh; echo $PATH"))?
+                .contains("/soft/pkg0-0/bin"),
+            "the login gave no key"
+        );
+    }
+    let [few, many] =
+        medians(500, || Ok([login::rebuild(sites[0].0)?, login::rebuild(sites[1].0)?]))?;
+    // The margin is what two runs of one site differ by.
+    report(
+        &format!("login that rebuilds, {} keys", sites[1].1),
+        many,
+        ("a tenth of them", few),
+        Target::Within(1.05),
+    );
+    Ok(())
+}
