@@ -23,6 +23,20 @@ pub fn map<T: Sync, R: Send>(items: &[T], at_once: usize, work: impl Fn(&T) -> R
     results.into_iter().map(|(_, result)| result).collect()
 }
 
+/// Does two things at once, if the system has a thread to give.
+pub fn both<A: Send, B>(first: impl Fn() -> A + Sync, second: impl FnOnce() -> B) -> (A, B) {
+    std::thread::scope(|scope| {
+        let (helper, second) = (std::thread::Builder::new().spawn_scoped(scope, &first), second());
+        (
+            helper.map_or_else(
+                |_| first(),
+                |it| it.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+            ),
+            second,
+        )
+    })
+}
+
 pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }

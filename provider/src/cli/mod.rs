@@ -76,6 +76,7 @@ struct Context {
 }
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 enum Command {
     /// Show what applying the site would change
     Diff(diff::Arguments),

@@ -45,17 +45,24 @@ pub fn print(text: impl AsRef<[u8]>) -> Result<()> {
     write(std::io::stdout().lock(), text)
 }
 
+/// The text without its styles unless they can be seen, so that it takes one write.
+fn adapted(text: &str, choice: anstream::ColorChoice) -> Vec<u8> {
+    let mut adapted = anstream::AutoStream::new(Vec::new(), choice);
+    let _ = adapted.write_all(text.as_bytes());
+    adapted.into_inner()
+}
+
 /// Prints text that may be styled.
 pub fn show(text: &str) -> Result<()> {
-    let mut adapted =
-        anstream::AutoStream::new(Vec::new(), anstream::AutoStream::choice(&std::io::stdout()));
-    adapted.write_all(text.as_bytes())?;
-    print(adapted.into_inner())
+    print(adapted(text, anstream::AutoStream::choice(&std::io::stdout())))
 }
 
 /// Says something that is not the result.
 pub fn remark(text: &str) {
-    let _ = write(anstream::stderr().lock(), format!("{text}\n"));
+    let _ = write(
+        std::io::stderr().lock(),
+        adapted(&format!("{text}\n"), anstream::AutoStream::choice(&std::io::stderr())),
+    );
 }
 
 impl Format {

@@ -181,7 +181,9 @@ impl VarName {
             "it is the host's architecture"
         } else if text.get(..9).is_some_and(|start| start.eq_ignore_ascii_case("_softprov")) {
             "softprov uses it at login"
-        } else if KEPT_BY_SHELLS.split(' ').any(|kept| kept == text) {
+        } else if KEPT_BY_SHELLS.contains(text)
+            && KEPT_BY_SHELLS.split(' ').any(|kept| kept == text)
+        {
             "a shell keeps it for itself, and setting it would break logins"
         } else {
             return Ok(name);

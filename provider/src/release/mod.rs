@@ -19,6 +19,7 @@ use crate::{
         Arch, Blob, Body, Digest, Manifest, Origin, ReleasePath, Stored, Target,
         product::Deliveries,
     },
+    parallel,
     site::Site,
 };
 
@@ -46,8 +47,11 @@ pub fn compile(
     targets: &BTreeSet<Target>,
     findings: &mut Findings,
 ) -> Release {
-    let mut files = vec![(Manifest::DATABASE.to_owned(), database::write(&site.database))];
-    let mut architectures = digests_by_architecture(site);
+    let ((database, mut architectures), written) = parallel::both(
+        || (database::write(&site.database), digests_by_architecture(site)),
+        || Vec::from_iter(targets.iter().map(|target| write_target(site, *target))),
+    );
+    let mut files = vec![(Manifest::DATABASE.to_owned(), database)];
     for (arch, products) in &contents.deliveries {
         let index = definitions::write(products, "distribution", Depth::Whole).into_bytes();
         architectures
@@ -56,8 +60,7 @@ pub fn compile(
         files.push((format!("{arch}/{}", Manifest::PRODUCTS), index));
     }
     let mut omissions: BTreeMap<Omission, Vec<String>> = BTreeMap::new();
-    for target in targets {
-        let (written, omitted) = write_target(site, *target);
+    for (target, (written, omitted)) in targets.iter().zip(written) {
         files.extend(written.into_iter().map(|(path, text)| (path, text.into_bytes())));
         omitted
             .into_iter()

@@ -61,3 +61,28 @@ fn variables_that_double_by_reference_are_left_out() {
     );
     capped(&site, "env --arch sun4 --file user").exits(0).says("longer than 128 KiB");
 }
+
+#[test]
+fn every_other_stated_limit_refuses_under_the_cap() {
+    let site = Scratch::rolled_out();
+    site.sh("mkdir -p d/catalog/p/f; truncate -s 1T huge d/catalog/p/f/script; printf 'product\\ntag p\\nfileset\\ntag f\\n' >d/catalog/INDEX");
+    site.write("d/catalog/p/f/INFO", "control_file\npath script\n");
+    site.write("conditions", "if A = b then tool\n".repeat(101));
+    site.write("many.soft", "+tool\n".repeat(6000));
+    site.write("name.yaml", format!("keys: {{ {}: {{}} }}", "k".repeat(201)));
+    let cases = [
+        ("udb --release a --to lst huge", "limit of 512 MiB"),
+        ("swpackage -s huge @ depot", "limit of 256 MiB"),
+        ("swmodify -p -c /dev/zero @ .", "limit of 256 MiB"),
+        ("swlist -s d", "limit of 16 MiB"),
+        ("swlist -X /dev/zero -s d", "limit of 512 MiB"),
+        ("apply huge", "larger than the limit"),
+        ("env --arch sun4 --file conditions", "100"),
+        ("env --arch sun4 --file many.soft", "limit of 5000 statements"),
+    ];
+    cases.iter().for_each(|(arguments, limit)| _ = capped(&site, arguments).says(limit));
+    site.sh("mv name.yaml keys; ln -f huge d/catalog/p/f/INFO; ln -f huge .softprov/store/head");
+    capped(&site, "validate").exits(2).says("at most 200 characters");
+    capped(&site, "swlist -s d").exits(1).says("larger than the limit");
+    capped(&site, "status").exits(2).says("limit of 4 MiB");
+}

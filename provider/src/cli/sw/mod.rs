@@ -56,7 +56,7 @@ pub struct OnEither {
     common: Common,
 }
 
-/// Scripts for HP-UX pass it.
+// Scripts for HP-UX pass it.
 #[derive(clap::Args)]
 pub struct Talkative {
     #[arg(short = 'v', hide = true, action = clap::ArgAction::Count)]
@@ -64,6 +64,7 @@ pub struct Talkative {
 }
 
 #[derive(clap::Subcommand)]
+#[command(defer = true)]
 pub enum Command {
     /// List installed software, or a distribution
     Swlist {

@@ -105,7 +105,7 @@ fn is_word(token: &str) -> bool {
 }
 
 fn unescaped(word: &str) -> Cow<'_, str> {
-    if !word.contains('\\') {
+    if word.bytes().all(|byte| byte != b'\\') {
         return word.into();
     }
     let is_escape = |at: usize, c| {

@@ -11,7 +11,7 @@ use crate::{
 pub use edit::{Edit, edit};
 
 /// A user's file is a few lines. One past this size is something else.
-pub const LARGEST: u64 = crate::disk::MIB;
+pub const LARGEST: u64 = 1 << 20;
 /// Each condition makes the script one level deeper.
 const MOST_CONDITIONS: usize = 100;
 const REMOVE: &str = "@remove";
