@@ -138,4 +138,12 @@ fn every_command_has_a_group_and_an_example_that_is_valid() {
     examples().for_each(|it| {
         _ = command().try_get_matches_from(["softprov"].into_iter().chain(it.split(' '))).unwrap()
     });
+
+    // A doc comment on a struct of arguments would take the place of its command's.
+    let (plain, mut built) = (Cli::command(), Cli::command());
+    built.build();
+    plain
+        .get_subcommands()
+        .zip(built.get_subcommands())
+        .for_each(|(a, b)| assert_eq!(a.get_about(), b.get_about()));
 }

@@ -60,7 +60,7 @@ enum Any {
     Xdsa(sw::Command),
 }
 
-/// The options that every command takes.
+// The options that every command takes.
 #[derive(Args)]
 #[command(next_help_heading = "Options for every command")]
 struct Context {

@@ -25,7 +25,7 @@ pub struct Pushing {
     host_timeout: Span,
 }
 
-/// What every command that moves a release takes.
+// What every command that moves a release takes.
 #[derive(clap::Args)]
 struct Usual {
     /// Why, for the history
