@@ -60,7 +60,7 @@ impl<'a> Target<'a> {
         if let Some(counted) = self
             .lock
             .as_ref()
-            .map(|_| journal::settle(&self.catalog, &self.tree))
+            .map(|_| journal::settle(&self.catalog, &self.tree, self.tell))
             .transpose()?
             .flatten()
         {
@@ -128,7 +128,7 @@ impl<'a> Target<'a> {
             self.catalog.write(&change.now, INDEX)?;
             work(&mut change)
         });
-        let settled = journal::settle(&self.catalog, &self.tree);
+        let settled = journal::settle(&self.catalog, &self.tree, self.tell);
         worked.and(settled)?;
         let has_saved = self.catalog.path(super::installed::SAVED).exists();
         if has_saved { patches::drop_saved(&self.catalog, &self.catalog.read()?) } else { Ok(()) }

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Catalog, Tree,
+    Catalog, Level, Tell, Tree,
     installed::{AFTER, BEFORE, JOURNAL},
     layout::INDEX,
     tree::{At, set_permissions},
@@ -101,7 +101,7 @@ pub fn sync<'a>(tree: &Tree, paths: impl Iterator<Item = &'a HostPath>) -> io::R
 }
 
 /// Ends the change that the journal has, if any, and answers whether it counted.
-pub fn settle(catalog: &Catalog, tree: &Tree) -> Result<Option<bool>> {
+pub fn settle(catalog: &Catalog, tree: &Tree, tell: Tell) -> Result<Option<bool>> {
     let Some(text) = disk::read_if_present(&catalog.path(JOURNAL), u32::MAX.into())? else {
         return Ok(None);
     };
@@ -136,14 +136,13 @@ pub fn settle(catalog: &Catalog, tree: &Tree) -> Result<Option<bool>> {
     for (number, step, path) in &numbered {
         // Nothing of the step is in a folder that is gone, or that a link has replaced.
         let Ok(at) = tree.at(path) else { continue };
-        let settled = if counts {
-            step.finish(&at, names(token, *number, &at))
-        } else {
-            step.undo(&at, names(token, *number, &at))
-        };
-        settled.with_context(|| {
-            format!("cannot {} {path}", if counts { "finish" } else { "restore" })
-        })?;
+        let names = names(token, *number, &at);
+        if !counts {
+            step.undo(&at, names).with_context(|| format!("cannot restore {path}"))?;
+        } else if let Err(error) = step.finish(&at, names) {
+            // The change counts, so what is left over must not hold up the next one.
+            tell(Level::Warning, format!("cannot remove {path}, or its old copy: {error}"));
+        }
     }
     sync(tree, numbered.iter().map(|(.., path)| *path))?;
     let index = catalog.path(if counts { AFTER } else { BEFORE });

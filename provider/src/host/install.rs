@@ -204,10 +204,10 @@ impl Installer<'_> {
         for stage in &self.offer.head.stages {
             let other = stage.release().map(|release| Unpacked { release, arch: arch.clone() });
             let Some(other) = other.filter(|it| Some(it) != next) else { continue };
-            let found = self.unpack(&other).and_then(|()| products(&self.root, &other));
+            let found = self.products_of(&other);
             // A host that serves every stage would remove what it cannot see.
             let found = match found {
-                Err(error) if !error.is::<NoSuchArchitecture>() && serves_all => {
+                Err(error) if serves_all => {
                     return Err(error);
                 }
                 found => found.unwrap_or_default(),
@@ -225,10 +225,7 @@ impl Installer<'_> {
             self.offer.head.earlier.iter().rfind(|it| serves_all && Some(**it) != last)
         {
             let before = Unpacked { release: *release, arch: arch.clone() };
-            let found = self
-                .unpack(&before)
-                .and_then(|()| products(&self.root, &before))
-                .unwrap_or_default();
+            let found = self.products_of(&before).unwrap_or_default();
             let is_apart = |product: &Product| {
                 own.iter().chain(others.iter().map(|(_, it)| it)).all(|it| !it.is_same_as(product))
             };
@@ -237,6 +234,18 @@ impl Installer<'_> {
             );
         }
         Ok(Wanted { own, others, running })
+    }
+
+    /// A release that has none is not unpacked for this.
+    fn products_of(&mut self, unpacked: &Unpacked) -> Result<Vec<Product>> {
+        let manifest = self
+            .root
+            .parsed_manifest(unpacked)
+            .map_or_else(|| self.offer.store.manifest(Some(unpacked.release)), Ok)?;
+        if manifest.products().all(|(arch, _)| *arch != unpacked.arch) {
+            return Ok(Vec::new());
+        }
+        self.unpack(unpacked).and_then(|()| products(&self.root, unpacked))
     }
 
     fn check(&mut self, current: Option<&Unpacked>, next: &Unpacked) -> Result<Vec<String>> {

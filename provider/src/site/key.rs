@@ -33,6 +33,27 @@ struct SectionFields<'a> {
     run: &'a Option<Vec<written::Step>>,
 }
 
+/// The two kinds of section are two types, with these fields alike.
+macro_rules! section_fields {
+    ($written:expr) => {{
+        let it = $written;
+        let fields = Fields {
+            path: &it.path,
+            manpath: &it.manpath,
+            env: &it.env,
+            capture: &it.capture,
+            is_section: true,
+        };
+        SectionFields {
+            fields,
+            inherit: it.inherit,
+            unset: &it.unset,
+            pointer: &it.pointer,
+            run: &it.run,
+        }
+    }};
+}
+
 pub fn check<'a>(
     check: &mut Check<'a, '_>,
     written: In<'a, written::Key>,
@@ -112,14 +133,7 @@ fn add_sections<'a>(
 ) {
     let mut met = Met::new();
     for (word, own) in written.entries(written.it) {
-        let written::Section { path, manpath, env, capture, inherit, unset, pointer, run } = own.it;
-        let fields = SectionFields {
-            fields: Fields { path, manpath, env, capture, is_section: true },
-            inherit: *inherit,
-            unset,
-            pointer,
-            run,
-        };
+        let fields = section_fields!(own.it);
         let section = section(check, own.to(&()), &fields, key, links);
         for name in word.text().split('|').map(str::trim) {
             let Some(arch) = check.arch(word, name, &rules.architectures) else { continue };
@@ -140,15 +154,7 @@ fn when<'a>(
     rules: &Rules,
     links: &mut Links<'a, '_>,
 ) -> Option<When> {
-    let written::When { r#if, arch, path, manpath, env, capture, inherit, unset, pointer, run } =
-        written.it;
-    let fields = SectionFields {
-        fields: Fields { path, manpath, env, capture, is_section: true },
-        inherit: *inherit,
-        unset,
-        pointer,
-        run,
-    };
+    let (written::When { r#if, arch, .. }, fields) = (written.it, section_fields!(written.it));
     let section = section(check, written.to(&()), &fields, key, links);
     let architectures = check.architectures(written.optional(arch), &rules.architectures);
     if r#if.is_none() {

@@ -25,9 +25,9 @@ pub struct Listing {
     /// An attribute to show
     #[arg(short = 'a', value_name = "KEYWORD")]
     attributes: Vec<String>,
-    /// Show the attributes in the syntax of a definition file
-    #[arg(short = 'v')]
-    is_definitions: bool,
+    /// `-v`
+    #[arg(skip)]
+    pub is_definitions: bool,
     /// List all levels down to filesets
     #[arg(short = 'R')]
     is_recursive: bool,
