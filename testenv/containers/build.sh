@@ -11,6 +11,8 @@ IMAGES=(
   "old:amd64:busybox,dropbear-bin"
   "ansible:amd64:ansible,coreutils,dash,grep,libc-bin,libgcc-s1"
 )
+# Where testenv/installs tries the Debian package.
+CLEAN=clean:amd64:fish,man-db,passwd,systemd,tcsh,zsh
 
 fail() {
   echo "error: $*" >&2
@@ -25,7 +27,7 @@ quietly() {
 
 # Changes with whatever the images are made from.
 image_tag() {
-  { echo "${IMAGES[*]}"; cat /etc/os-release; } | cksum | cut -d ' ' -f 1
+  { echo "${IMAGES[*]} $CLEAN"; cat /etc/os-release; } | cksum | cut -d ' ' -f 1
 }
 
 # Makes an image of bare packages, or with the variant `essential` one in which they are installed.
