@@ -1,10 +1,11 @@
 # Needs the secret SOFTPROV_KEY (the private signing key), the variable SOFTPROV_REPOSITORY (where to
 # install softprov from), and whatever credentials the store and the pushed hosts want.
+# If your default branch is not `main`, change that below.
 name: softprov
 on:
   pull_request:
   push:
-    branches: [main]
+    branches: [main] # the branch whose merges roll out
   schedule:
     - cron: "17 3 * * 1"
 

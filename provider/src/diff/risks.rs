@@ -6,18 +6,19 @@ use super::{Diff, Group, Side, VariableChange};
 use crate::{
     diagnostic::{counted, listed},
     environment::{is_relative, is_system},
-    model::Value,
+    model::{Entry, Value},
     rollout,
 };
 
 pub fn risks(before: &Side, after: &Side, diff: &Diff, groups: &[Group]) -> Vec<String> {
     let mut naming: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
     for group in groups {
-        group
-            .felt
-            .removed
-            .iter()
-            .for_each(|name| naming.entry(name).or_default().extend(&group.users));
+        group.felt.removed.iter().for_each(|name| {
+            naming
+                .entry(name.spelling_in(&before.database.entries).unwrap_or(name))
+                .or_default()
+                .extend(&group.users)
+        });
     }
     let named = |(name, users): (&crate::model::Name, BTreeSet<_>)| {
         format!(
@@ -39,6 +40,21 @@ pub fn risks(before: &Side, after: &Side, diff: &Diff, groups: &[Group]) -> Vec<
         }
     }
     risks.extend(of_paths.into_iter().map(|(risk, on)| format!("{risk} on {}", listed(on))));
+    for (name, was, is) in super::differing(&before.database.entries, &after.database.entries) {
+        let new = listed(&relative_under_conditions(is) - &relative_under_conditions(was));
+        risks.extend((!new.is_empty()).then(|| {
+            format!("{name} puts the relative directory {new} in PATH under a condition")
+        }));
+    }
+    let [was, is] = [before, after].map(|side| side.fleet.soft_file());
+    risks.extend(
+        (was != is && !before.fleet.hosts.is_empty())
+            .then(|| format!("every ~/{was} stops being read, at once and in all stages")),
+    );
+    let is_replaced = !before.signers.is_empty()
+        && !after.signers.is_empty()
+        && before.signers.iter().all(|it| !after.signers.contains(it));
+    risks.extend(is_replaced.then(|| "none of the present signers stays".into()));
     let ran: BTreeSet<_> = before.database.commands().collect();
     let new = after.database.commands().filter(|it| !ran.contains(it));
     risks.extend(new.map(|(key, command)| {
@@ -52,6 +68,16 @@ pub fn risks(before: &Side, after: &Side, diff: &Diff, groups: &[Group]) -> Vec<
         ));
     }
     risks
+}
+
+fn relative_under_conditions(entry: Option<&Entry>) -> BTreeSet<String> {
+    let sections = entry.and_then(Entry::key).into_iter().flat_map(|key| &key.when);
+    let paths = sections.filter_map(|when| when.section.overrides.get("PATH")?.as_ref());
+    paths
+        .flat_map(|path| path.elements(':'))
+        .filter(|it| !it.uses_default() && is_relative(it))
+        .map(|it| it.to_string())
+        .collect()
 }
 
 fn of_path(name: &str, change: &VariableChange) -> Vec<String> {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use super::{Contribution, Rank};
-use crate::model::{Part, Rules, Value, VarName, depth_first};
+use crate::model::{Part, Rules, Settings, Value, VarName, depth_first};
 
 /// Linux starts no program while a variable is longer than this.
 pub const LONGEST_VARIABLE: usize = 128 * 1024;
@@ -132,8 +132,13 @@ impl Environment {
     }
 
     /// Each variable as one value, with what only a login can tell left in it.
-    pub fn settings(self) -> crate::model::Settings {
-        self.variables.into_iter().map(|(name, variable)| (name, variable.joined())).collect()
+    pub fn settings(self) -> Settings {
+        let mut settings = Settings::new();
+        for (name, variable) in self.variables {
+            let value = variable.joined().given(|to| settings.get(to).cloned());
+            settings.insert(name, value);
+        }
+        settings
     }
 
     /// Makes the lists that are `wanted` keep what the login had in them.

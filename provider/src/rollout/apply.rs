@@ -145,14 +145,13 @@ pub fn weakenings(
         early.map(|(name, host)| (name.clone(), host.stage.clone())).collect()
     };
     let (was, is) = (early_stage_of(old_fleet, old_stages), early_stage_of(fleet, stages));
-    let mut moved = was
+    let moved = was
         .iter()
         .filter(|h| is.binary_search(h).is_err())
         .chain(is.iter().filter(|h| was.binary_search(h).is_err()));
+    let hosts = crate::diagnostic::listed(moved.clone().map(|(host, _)| format!("`{host}`")));
     found.extend(
-        moved
-            .next()
-            .map(|(host, stage)| format!("this changes which hosts `{stage}` has (`{host}`)")),
+        moved.take(1).map(|(_, stage)| format!("this changes which hosts `{stage}` has ({hosts})")),
     );
     found
 }

@@ -102,14 +102,15 @@ impl Site {
         let macros = self.database.macros().map(|(name, _)| name).filter(|_| !relative.is_empty());
         // Each macro of a long chain holds all below it, so only so much is looked at.
         let mut steps_left = 2_000_000_usize;
-        for (name, arch) in
-            relative.iter().copied().chain(macros).flat_map(|name| {
-                self.database.rules.architectures.iter().map(move |arch| (name, arch))
-            })
+        for ((name, arch), is_equal) in relative
+            .iter()
+            .copied()
+            .chain(macros)
+            .flat_map(|name| self.database.rules.architectures.iter().map(move |arch| (name, arch)))
+            .flat_map(|it| [(it, false), (it, true)])
         {
-            let selection =
-                Selector::new(&self.database, arch, &mut |test: &Test| test.holds(|_| None))
-                    .select(&[Statement::Use(name.clone())]);
+            let selection = Selector::new(&self.database, arch, &mut |_: &Test| is_equal)
+                .select(&[Statement::Use(name.clone())]);
             let Some((selection, left)) = selection
                 .ok()
                 .and_then(|it| steps_left.checked_sub(it.steps).map(|left| (it, left)))

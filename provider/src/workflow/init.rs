@@ -31,7 +31,7 @@ pub fn init(dir: &Path) -> Result<Vec<String>> {
 /// neither the default store nor its key.
 pub fn add_pipeline(dir: &Path, pipeline: Pipeline) -> Result<Vec<String>> {
     let needs = format!(
-        "a pipeline needs a site whose {ROOT_FILE} has `signers`, and a `store` that outlives the checkout: s3://bucket/prefix, or an absolute path"
+        "a pipeline needs a site whose {ROOT_FILE} has `signers`, and a `store` that outlives the checkout: s3://bucket/prefix, or an absolute path outside it"
     );
     ensure!(dir.join(ROOT_FILE).exists(), "{needs}. Run `softprov init` first, and add those");
     let access = Access::load(dir)?;

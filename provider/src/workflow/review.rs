@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     diagnostic::Findings,
-    diff::{self, Audience, Diff, Group, Programs, Side, User},
+    diff::{self, Audience, Diff, Field, Group, Presence, Programs, Resource, Side, User},
     model::{Database, Digest, Fleet, Manifest, Stage, StageName},
     release::{self, Release},
     site::{ROOT_FILE, Site},
@@ -35,6 +35,8 @@ pub struct Review {
     pub hosts: Vec<HostsOfStage>,
     #[serde(flatten)]
     pub diff: Diff,
+    /// The earlier stages that have a release on its way, which an apply would replace.
+    pub replaces: Vec<StageName>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -100,7 +102,18 @@ impl Reviewer<'_> {
             signers: if after.signers.is_empty() { signers } else { after.signers },
             ..after
         };
-        let review = self.review(&stage.name, stage.release(), &before, &after)?;
+        let mut review = self.review(&stage.name, stage.release(), &before, &after)?;
+        let settled = [
+            stage.release(),
+            stages.last().and_then(Stage::release),
+            Some(self.release.digest),
+            None,
+        ];
+        review.replaces = stages
+            .iter()
+            .filter(|it| !settled.contains(&it.release()))
+            .map(|it| it.name.clone())
+            .collect();
         plan.iter().try_for_each(|path| Plan::save(path, site, self.release, head.as_ref()))?;
         Ok(review)
     }
@@ -128,7 +141,25 @@ impl Reviewer<'_> {
             &site.targets,
             &mut Findings::default(),
         );
-        self.review(revision, Some(release.digest), &Side::of(&site, &release), &after)
+        let mut review =
+            self.review(revision, Some(release.digest), &Side::of(&site, &release), &after)?;
+        let [was, is] = [&site.access, &self.site.access]
+            .map(|it| [("name", it.name.to_string()), ("store", it.store().to_owned())]);
+        for ((name, before), (_, after)) in was.into_iter().zip(is).filter(|(was, is)| was != is) {
+            review.risks.push(format!(
+                "the site's {name} changes, and hosts stay with the one that they have"
+            ));
+            let fields =
+                vec![Field { name: "value".into(), before: Some(before), after: Some(after) }];
+            review.diff.resources.push(Resource {
+                kind: "setting",
+                name: name.into(),
+                change: Presence::Changed,
+                fields,
+                effects: Some(Vec::new()),
+            });
+        }
+        Ok(review)
     }
 
     fn review(
@@ -187,6 +218,7 @@ impl Reviewer<'_> {
             users,
             hosts: hosts.filter(|of_stage| of_stage.total > 0).collect(),
             diff,
+            replaces: Vec::new(),
         })
     }
 }

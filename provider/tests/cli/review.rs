@@ -181,3 +181,29 @@ fn a_plan_publishes_what_was_reviewed_unless_the_head_has_moved() {
         .says("made at serial 2, and the head has moved to serial 3 (apply by tester@");
     assert_eq!(site.tools(), [Some(2), Some(1)]);
 }
+
+#[test]
+fn a_change_is_seen_through_a_variable_under_a_condition_and_on_its_way() {
+    let site = Scratch::site();
+    site.write(
+        "keys/tool.yaml",
+        "keys: { tool: { env: { TOP: /old/$ARCH }, path: [$TOP/bin, /usr/bin] } }",
+    );
+    ["root/old/sun4/bin/cc", "root/new/sun4/bin/cc"]
+        .iter()
+        .for_each(|path| site.write_program(path, ""));
+    site.ok("rollout");
+    let before = site.read("keys/tool.yaml");
+    site.edit(
+        "keys/tool.yaml",
+        "/old/$ARCH },",
+        "/new/$ARCH }, when: [{ if: HOST = early, path: [., $$] }],",
+    );
+    site.run("diff --commands root")
+        .says("another cc: /old/sun4/bin -> /new/sun4/bin")
+        .says("RISK tool puts the relative directory . in PATH");
+    site.ok("validate").says("`tool` puts `.` before /usr/bin");
+    site.ok("apply");
+    site.write("keys/tool.yaml", before);
+    site.ok("diff").says("on its way in admins, beta");
+}

@@ -77,6 +77,12 @@ impl Arguments {
                 parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("\n")
             }
         })?;
+        if !review.replaces.is_empty() {
+            output::remark(&format!(
+                "Another release is on its way in {}, and `apply` would replace it.",
+                crate::diagnostic::listed(&review.replaces)
+            ));
+        }
         Ok(self.exit_zero || review.diff.resources.is_empty())
     }
 }

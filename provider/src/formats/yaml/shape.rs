@@ -139,7 +139,12 @@ impl<'de> Deserializer<'de> for At<'_> {
             _ => {
                 let item = self.node.scalar().filter(|text| text.len() < 80);
                 let item = item.map_or("...".into(), super::scalar);
-                self.misshapen("a list", &format!("write it as [{item}], or each item after `- `"));
+                self.misshapen(
+                    "a list",
+                    &format!(
+                        "write it as [{item}], with a comma between items, or each after `- `"
+                    ),
+                );
                 &[]
             }
         };

@@ -32,7 +32,9 @@ const LONGEST_TEXT: usize = 64 * 1024;
 
 /// The cache's path under the home, up to the stage's name.
 pub fn path_before_stage(profile: &Profile) -> String {
-    format!("{FOLDER}/v{FORMAT},{},{},", profile.site, profile.arch)
+    // A cache knows only the file that it was made from, and not whether the site still reads that.
+    let soft_file = profile.soft_file.as_ref().map(|name| format!("{name},")).unwrap_or_default();
+    format!("{FOLDER}/v{FORMAT},{},{},{soft_file}", profile.site, profile.arch)
 }
 
 pub fn write_landmark(root: &Root) -> Result<()> {

@@ -31,6 +31,12 @@ impl Operation<'_> {
     /// Publishes what was reviewed, whatever the working tree says by now.
     pub fn apply_plan(&mut self, path: &Path, through: Option<&str>) -> Result<bool> {
         let ((plan, release, database), present) = (Plan::open(path)?, self.checkout.head()?);
+        let own = &self.checkout.access.name;
+        anyhow::ensure!(
+            plan.site == *own,
+            "the plan is for the site `{}`, and this is `{own}`",
+            plan.site
+        );
         plan.refuse_if_moved(present.as_ref())?;
         self.apply_on(present, &plan.site, &plan.side(&database, &release), &release, through)
     }

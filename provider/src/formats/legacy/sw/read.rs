@@ -13,9 +13,11 @@ const ENTRY: &str = "an entry is `(name) \"description\" { [] PATH MANPATH NAME 
 
 /// Whether the first entry is of this format and not of `software-env.db`.
 pub fn recognises(text: &str) -> bool {
-    let mut after_name = tokens(text).skip_while(|token| token.kind != Kind::Name).skip(1);
-    let next = after_name.find(|token| token.kind != Kind::Comment);
-    next.is_none_or(|token| token.text.starts_with(['"', '{', '[']))
+    let mut from_name = tokens(text)
+        .skip_while(|token| token.kind != Kind::Name)
+        .filter(|token| token.kind != Kind::Comment);
+    from_name.next().is_none()
+        || from_name.next().is_some_and(|token| token.text.starts_with(['"', '{', '[']))
 }
 
 struct Reader<'a, I: Iterator> {
