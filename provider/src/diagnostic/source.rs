@@ -46,8 +46,8 @@ impl Source {
     }
 
     fn line_starts(&self) -> &[usize] {
-        let starts =
-            || std::iter::once(0).chain(self.text.match_indices('\n').map(|(at, _)| at + 1));
+        let breaks = || self.text.bytes().enumerate().filter(|(_, byte)| *byte == b'\n');
+        let starts = || std::iter::once(0).chain(breaks().map(|(at, _)| at + 1));
         self.line_starts.get_or_init(|| starts().collect())
     }
 

@@ -92,10 +92,9 @@ fn extract(
     if let Some(kept) = kept.ok().filter(|kept| kept.of == head.fleet && kept.name == *name) {
         return Ok(kept);
     }
-    let mut fleet = store.fleet(head)?;
-    fleet
-        .hosts
-        .retain(|own, _| own == name || own == last_name || name.split('.').next() == Some(own));
+    let is_wanted =
+        |own: &str| own == &**name || own == &**last_name || name.split('.').next() == Some(own);
+    let fleet = Fleet::with_only(&store.record(head.fleet)?, is_wanted)?;
     Ok(Extract { of: head.fleet, name: name.clone(), fleet })
 }
 

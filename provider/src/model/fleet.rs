@@ -25,6 +25,20 @@ impl Stored for Fleet {
 }
 
 impl Fleet {
+    /// The others are never built, since a process keeps the memory that a long list has taken.
+    pub fn with_only(bytes: &[u8], is_wanted: impl Fn(&str) -> bool) -> anyhow::Result<Self> {
+        type Object<'a> = BTreeMap<&'a str, &'a serde_json::value::RawValue>;
+        let Ok(mut fields) = serde_json::from_slice::<Object>(bytes) else {
+            return Self::from_bytes(bytes);
+        };
+        let mut hosts: Object =
+            serde_json::from_str(fields.get("hosts").map_or("{}", |it| it.get()))?;
+        hosts.retain(|name, _| is_wanted(name));
+        let hosts = serde_json::value::to_raw_value(&hosts)?;
+        fields.insert("hosts", &hosts);
+        Self::from_bytes(&serde_json::to_vec(&fields)?)
+    }
+
     pub const SOFT_FILE: &'static str = ".soft";
 
     pub fn soft_file(&self) -> &str {

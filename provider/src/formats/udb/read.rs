@@ -81,7 +81,7 @@ fn tokens(text: &str) -> impl Iterator<Item = &str> {
         loop {
             match *bytes.get(at)? {
                 b'\n' => starts_line = true,
-                b'#' if starts_line => at += text[at..].find('\n')? - 1,
+                b'#' if starts_line => at += bytes[at..].iter().position(|it| *it == b'\n')? - 1,
                 byte if byte.is_ascii_whitespace() || byte == b';' => {}
                 _ => break,
             }
