@@ -234,6 +234,10 @@ fn drift_is_repaired_and_reported() {
     site.ok("swmodify -a title=Mine hello @ late-files");
     site.run("swverify @ late-files").exits(1).says("was changed by hand");
     site.ok("push").says("repaired the catalog's record of hello");
+    site.package("product\ntag Fix\nfileset\ntag run\nis_patch true\nancestor hello.run\nfile conf /opt/hello-1/bin/hello\n");
+    site.ok("swinstall -s depot Fix @ late-files");
+    site.ok("push").says("repaired the catalog's record of hello");
+    assert_eq!(site.tree("late-files"), before);
     site.ok("swmodify -u hello @ late-files");
     site.ok("push").says("repaired the catalog's record of hello");
     site.sh("rm late-files/var/lib/softprov/catalog/hello.*/run/INFO");

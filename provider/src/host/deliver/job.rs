@@ -9,7 +9,7 @@ use anyhow::Result;
 
 use super::Delivery;
 use crate::{
-    catalog::{Installation, Level, Refused, Switch, Target, state},
+    catalog::{Installation, Level, Refused, Switch, Target, state, with_patches},
     diagnostic::listed,
     disk,
     formats::xdsa::definitions,
@@ -93,9 +93,16 @@ impl<'a> Job<'a> {
         conclude: impl FnOnce() -> Result<Option<Switch>>,
     ) -> Result<()> {
         let mut installed = self.target.catalog.read()?;
-        let (kept, new): (Vec<_>, Vec<_>) = wanted
-            .into_iter()
-            .partition(|product| installed.products.iter().any(|it| is_record_of(it, product)));
+        let is_patched = |record: &Product| {
+            let mut own: BTreeSet<_> =
+                record.filesets.iter().filter_map(|it| installed.find(record, it)).collect();
+            with_patches(&installed, &mut own);
+            own.len() > record.filesets.len()
+        };
+        let is_kept = |product: &Product| {
+            installed.products.iter().any(|it| is_record_of(it, product) && !is_patched(it))
+        };
+        let (kept, new): (Vec<_>, Vec<_>) = wanted.into_iter().partition(is_kept);
         let repaired = self.repair(&installed, &kept);
         let is_other_state = |product: &Product| {
             installed.products.iter().any(|it| {
@@ -111,11 +118,12 @@ impl<'a> Job<'a> {
             record.attributes.has(Product::SITE)
                 || running.iter().chain(&new).any(|it| it.is_same_as(record))
         };
-        let old: BTreeSet<Id> = installed
+        let mut old: BTreeSet<Id> = installed
             .filesets()
             .filter(|(_, it, _)| is_managed(it) && kept.iter().all(|kept| !kept.is_same_as(it)))
             .map(|(id, ..)| id)
             .collect();
+        with_patches(&installed, &mut old);
         // What was added to the site's products by hand is not the site's to remove.
         old.iter().for_each(|id| {
             installed.fileset_mut(*id).files.retain(|it| it.other.get(File::ADDED_BY) != "hand")
