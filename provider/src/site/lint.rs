@@ -1,10 +1,10 @@
 //! Warns of what is legal but probably wrong. Only `softprov validate` does so, never a rollout.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use softprov_core::{
-    diagnostic::{Findings, did_you_mean},
-    model::{Entry, Key, Name, Origin},
+    diagnostic::{Findings, did_you_mean, listed},
+    model::{Entry, Key, Name, Origin, VarName},
     resolve::{Facts, Request, Resolver, Statement, is_relative, is_system},
 };
 
@@ -12,6 +12,13 @@ use super::Site;
 
 /// Variables that a login has without any key.
 const AT_EVERY_LOGIN: &str = "ARCH DISPLAY HOME HOST HOSTNAME LANG LOGNAME MANPATH PATH SHELL TERM TMPDIR UID USER XDG_RUNTIME_DIR";
+/// Variables that programs read as a list of directories or servers.
+const WELL_KNOWN_LISTS: &str = "ACLOCAL_PATH BIBINPUTS BSTINPUTS CLASSPATH CMAKE_PREFIX_PATH CPATH \
+    CPLUS_INCLUDE_PATH C_INCLUDE_PATH DYLD_LIBRARY_PATH GEM_PATH GI_TYPELIB_PATH INFOPATH \
+    JULIA_DEPOT_PATH JULIA_LOAD_PATH JUPYTER_PATH LD_LIBRARY_PATH LD_PRELOAD LD_RUN_PATH LIBPATH \
+    LIBRARY_PATH LM_LICENSE_FILE MATLABPATH MODULEPATH NLSPATH NODE_PATH PERL5LIB PKG_CONFIG_PATH \
+    PYTHONPATH QT_PLUGIN_PATH RUBYLIB R_LIBS R_LIBS_SITE SHLIB_PATH TEXINPUTS XDG_CONFIG_DIRS \
+    XDG_DATA_DIRS";
 /// A suggestion searches every known variable, so only the first few warnings get one.
 const MOST_SUGGESTIONS: usize = 20;
 /// Each macro of a long chain contains all those below it, so the work on PATH order is limited.
@@ -22,6 +29,7 @@ impl Site {
         self.lint_architectures(findings);
         self.lint_members(findings);
         self.lint_references(findings);
+        self.lint_lists(findings);
         self.lint_order(findings);
     }
 
@@ -100,6 +108,31 @@ impl Site {
                 None
             };
             finding.help("it is empty unless the login has it").suggest(suggestion);
+        }
+    }
+
+    /// Warns of well-known lists that keys set, but that the site does not accumulate.
+    fn lint_lists(&self, findings: &mut Findings) {
+        let well_known: HashSet<_> = WELL_KNOWN_LISTS.split(' ').collect();
+        let mut setters: BTreeMap<&VarName, BTreeSet<&Name>> = BTreeMap::new();
+        for (name, key) in self.keys() {
+            for (variable, _) in key.assignments() {
+                let is_accumulated = self.database.rules.separator(variable).is_some();
+                if well_known.contains(&**variable) && !is_accumulated {
+                    setters.entry(variable).or_default().insert(name);
+                }
+            }
+        }
+        for (variable, keys) in setters {
+            let names = listed(keys.iter().map(|key| format!("`{key}`")));
+            findings
+                .warning(format!(
+                    "{variable} is a list, but the site does not accumulate it; it is set by {names}"
+                ))
+                .at(keys.first().and_then(|key| self.place_of(key)))
+                .help(format!(
+                    "a user gets one value and loses all others; add {variable} to `accumulate`"
+                ));
         }
     }
 

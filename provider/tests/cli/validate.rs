@@ -199,3 +199,18 @@ fn an_invisible_character_is_named_whether_or_not_the_site_is_valid() {
         assert!(found.iter().any(|finding| finding.starts_with(&expected)), "{found:#?}");
     }
 }
+
+#[test]
+fn a_well_known_list_that_is_not_accumulated_is_a_warning() {
+    let site = Scratch::site_with(
+        "keys:\n  a: { env: { PYTHONPATH: /a, MYPATH: /a } }\n  b: { arch: { irix-6: { env: { PYTHONPATH: /b } } } }\n",
+    );
+    site.ok("validate")
+        .prints_on_stderr(
+            "PYTHONPATH is a list, but the site does not accumulate it; it is set by `a`, `b`",
+        )
+        .prints_on_stderr("softprov.yaml:8:")
+        .never_says("MYPATH is");
+    site.edit("softprov.yaml", "keys:", "targets: []\naccumulate: [PYTHONPATH]\nkeys:");
+    site.ok("validate --deny-warnings");
+}
