@@ -1,6 +1,9 @@
 //! Chooses the name under which the module tools know each key and macro.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    iter::successors,
+};
 
 use softprov_core::{
     formats::legacy::Omissions,
@@ -89,7 +92,7 @@ impl<'a> Names<'a> {
         names.add_versioned_keys(&keys);
         let aliases = names.add_unversioned_keys(&keys, arch);
         names.drop_duplicates(omitted);
-        names.add_conflicts(&keys, &aliases);
+        names.add_conflicts(&keys, &aliases, arch);
 
         let mut taken = names.bases();
         for name in macros {
@@ -162,14 +165,18 @@ impl<'a> Names<'a> {
         &mut self,
         keys: &[(&'a Name, &'a Key)],
         aliases: &BTreeMap<&'a Name, &'a Name>,
+        arch: &Arch,
     ) {
-        let unaliased = |name: &'a Name| aliases.get(name).copied().unwrap_or(name);
+        let pointers: BTreeMap<_, _> =
+            keys.iter().filter_map(|(name, key)| Some((*name, key.pointer_on(arch)?))).collect();
         for &(name, key) in keys {
-            for other in &key.conflicts {
-                let name = unaliased(name);
-                let other = unaliased(other);
-                self.conflicts.entry(name).or_default().insert(other);
-                self.conflicts.entry(other).or_default().insert(name);
+            let name = aliases.get(name).copied().unwrap_or(name);
+            for listed in &key.conflicts {
+                let chain = successors(Some(listed), |other| pointers.get(other).copied());
+                for other in chain.take_while(|other| *other != name) {
+                    self.conflicts.entry(name).or_default().insert(other);
+                    self.conflicts.entry(other).or_default().insert(name);
+                }
             }
         }
     }

@@ -11,6 +11,8 @@ const KEYS: &str = "keys:
   gcc-13: { family: cc, path: [/13], env: { CC: gcc }, arch: { irix-6: { inherit: false } } }
   mpi: { path: [/mpi], requires: [gcc-13], conflicts: [pvm] }
   pvm: { path: [/pvm] }
+  icc: { path: [/icc], conflicts: [cc] }
+  cc: { pointer: gcc }
   lab:
     path: [/lab]
     env: { A: a }
@@ -32,6 +34,10 @@ fn relations_decide_which_keys_apply() {
         ("sun4", "mpi tool", "/mpi:/13:/tool-1/bin", ""),
         ("sun4", "gcc gcc-4", "/13", "`gcc-4` is left out: it conflicts with `gcc-13`"),
         ("sun4", "pvm mpi", "/pvm", "`mpi` is left out: it conflicts with `pvm`"),
+        ("sun4", "icc gcc-13", "/icc", "`gcc-13` is left out: it conflicts with `icc`"),
+        ("sun4", "gcc-13 icc", "/13", "`icc` is left out: it conflicts with `gcc-13`"),
+        ("sun4", "gcc-4 icc", "/4:/icc", "deprecated"),
+        ("irix-6", "gcc-4 icc", "/4", "`icc` is left out: it conflicts with `gcc-4`"),
         ("sun4", "mpi pvm", "/mpi:/13", "`pvm` is left out"),
         ("sun4", "pvm\n@remove pvm MPI\n@all", "/pvm:/sun", ""),
         ("sun4", "tool\nif A != b and C != d then pvm", "/tool-1/bin", "not a valid condition"),
@@ -126,4 +132,13 @@ fn diff_shows_them_and_follows_them() {
         .prints("~ key gcc, through gcc-13")
         .prints("~ macro @all, through lab, mpi")
         .prints("+ if HOST = early on sun4: PATH=/late:$$");
+}
+
+#[test]
+fn a_pointer_that_moves_changes_the_macros_in_which_it_decides_a_conflict() {
+    let site = Scratch::site_with(&format!("{KEYS}  both: {{ members: [icc, gcc-4] }}\n"));
+    site.ok("rollout");
+    site.edit("softprov.yaml", "gcc: { pointer: gcc-13", "gcc: { pointer: gcc-4");
+    let reached = site.json("diff")["reached"].to_string();
+    assert!(reached.contains("@both"), "{reached}");
 }

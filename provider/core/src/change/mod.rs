@@ -69,7 +69,7 @@ pub struct Comparison<'a> {
     pub after: Version<'a>,
     /// The entries whose definitions differ in any way.
     pub edited: BTreeSet<&'a Name>,
-    /// For each name, the entries that can bring it.
+    /// For each name, the entries that can bring it or that conflict with it.
     holders: HashMap<&'a Name, Vec<&'a Name>>,
 }
 
@@ -78,7 +78,9 @@ impl<'a> Comparison<'a> {
         let edited = differing(&before.database.entries, &after.database.entries);
         let mut holders: HashMap<_, Vec<_>> = HashMap::new();
         for (name, entry) in &after.database.entries {
-            for brought in entry.brings() {
+            // What a key conflicts with depends on where those keys point.
+            let conflicts = entry.key().into_iter().flat_map(|key| &key.conflicts);
+            for brought in entry.brings().chain(conflicts) {
                 holders.entry(brought).or_default().push(name);
             }
         }
@@ -116,7 +118,7 @@ impl<'a> Comparison<'a> {
         }
     }
 
-    /// These names, and every entry that can bring one of them.
+    /// These names, and every entry that can bring one of them or that conflicts with one.
     pub fn with_holders(&self, names: impl IntoIterator<Item = &'a Name>) -> Vec<&'a Name> {
         depth_first(names, |name| self.holders.get(name).into_iter().flatten().copied(), |_| {})
     }

@@ -10,6 +10,7 @@ use super::{
 };
 use crate::model::{
     Arch, Body, Condition, Found, Key, Lookup, Name, Origin, Part, Rules, Settings, Value, VarName,
+    Variant,
 };
 
 /// In last-wins mode a name is expanded each time that it is given. Once this many names have been
@@ -356,7 +357,7 @@ impl<'a> Selector<'a> {
                         Brought::default()
                     }
                 }
-                Body::Key(key) => match self.activate(&name, key, brought_by.as_ref()) {
+                Body::Key(key) => match self.activate(&name, key, brought_by.as_ref())? {
                     Some(brought) => brought,
                     None => continue,
                 },
@@ -409,10 +410,46 @@ impl<'a> Selector<'a> {
         Rank::Replacing
     }
 
-    /// Returns the active key that keeps `name` out: one that it conflicts with, one that
-    /// conflicts with it, or another member of `family`.
-    fn conflicting_key(&self, name: &Name, key: &Key, family: Option<&Name>) -> Option<Name> {
-        let named_by_key = key.conflicts.iter().find(|other| self.is_selected(other));
+    /// Returns what a key gives in this login.
+    fn variant<'k>(&mut self, key: &'k Key) -> Variant<'k> {
+        self.selection.special.extend(key.sections.keys().cloned());
+        self.selection.is_conditional |= !key.when.is_empty();
+        let variant = key.variant(self.arch);
+        match key.when_on(self.arch).find(|when| self.holds(&when.condition)) {
+            Some(when) => variant.with(&when.section),
+            None => variant,
+        }
+    }
+
+    /// Returns the keys that `name` conflicts with: those that it lists, and those that they point to.
+    fn conflicts_of(&mut self, name: &Name, key: &Key) -> Result<Vec<Name>> {
+        let mut conflicts = Vec::new();
+        for listed in &key.conflicts {
+            let mut next = Some(listed.clone());
+            while let Some(other) = next.take()
+                && other != *name
+                && !conflicts.contains(&other)
+            {
+                if let Some((_, entry)) = self.database.find(&other)? {
+                    self.selection.depends_on_beta |= entry.origin == Origin::Beta;
+                    let pointing = entry.key().filter(|key| key.pointers().next().is_some());
+                    next = pointing.and_then(|key| self.variant(key).pointer.cloned());
+                }
+                conflicts.push(other);
+            }
+        }
+        Ok(conflicts)
+    }
+
+    /// Returns the active key that keeps `name` out: one of its `conflicts`, one that conflicts
+    /// with it, or another member of `family`.
+    fn conflicting_key(
+        &self,
+        name: &Name,
+        conflicts: &[Name],
+        family: Option<&Name>,
+    ) -> Option<Name> {
+        let named_by_key = conflicts.iter().find(|other| self.is_selected(other));
         let of_same_family = || self.families.get(family?).filter(|active| *active != name);
         named_by_key.or(self.excluded_by.get(name)).or_else(of_same_family).cloned()
     }
@@ -424,25 +461,21 @@ impl<'a> Selector<'a> {
         name: &Name,
         key: &'k Key,
         brought_by: Option<&Name>,
-    ) -> Option<Brought<'k>> {
-        self.selection.special.extend(key.sections.keys().cloned());
-        self.selection.is_conditional |= !key.when.is_empty();
+    ) -> Result<Option<Brought<'k>>> {
+        let variant = self.variant(key);
         if !key.is_available(self.arch) {
-            return Some(Brought::default());
+            return Ok(Some(Brought::default()));
         }
-        let mut variant = key.variant(self.arch);
-        if let Some(when) = key.when_on(self.arch).find(|when| self.holds(&when.condition)) {
-            variant = variant.with(&when.section);
-        }
+        let conflicts = self.conflicts_of(name, key)?;
 
         // A pointer such as `gcc` does not occupy its family, or it would keep its own target out.
         let family = if variant.pointer.is_some() { None } else { key.family.as_ref() };
-        if let Some(active) = self.conflicting_key(name, key, family) {
+        if let Some(active) = self.conflicting_key(name, &conflicts, family) {
             self.notice(Notice::Conflict { left_out: name.clone(), active });
-            return None;
+            return Ok(None);
         }
-        for other in &key.conflicts {
-            self.excluded_by.insert(other.clone(), name.clone());
+        for other in conflicts {
+            self.excluded_by.insert(other, name.clone());
         }
         if let Some(family) = family {
             self.families.insert(family.clone(), name.clone());
@@ -467,7 +500,7 @@ impl<'a> Selector<'a> {
                 self.selection.run.push((name.clone(), step.clone()));
             }
         }
-        Some(Brought { pointer: variant.pointer, others: &key.requires })
+        Ok(Some(Brought { pointer: variant.pointer, others: &key.requires }))
     }
 }
 
