@@ -11,9 +11,12 @@ inputs:
     description: The version that the unversioned key stands for
     type: name
   prefix:
-    description: A version is installed under PREFIX-VERSION
+    description: The start of the path under which a version is installed
     type: path
     default: /soft/{{name}}
+  separator:
+    description: What joins the prefix and the version; / gives PREFIX/VERSION
+    default: "-"
   title:
     description: What users read in listings
     default: NVIDIA CUDA Toolkit
@@ -35,8 +38,8 @@ keys:
     description: "{{title}} {{versions}}"
     family: "{{family}}"
     provides: ["{{provides}}"]
-    path: ["{{prefix}}-{{versions}}/bin"]
+    path: ["{{prefix}}{{separator}}{{versions}}/bin"]
     env:
-      CUDA_HOME: "{{prefix}}-{{versions}}"
-      CUDA_PATH: "{{prefix}}-{{versions}}"
-      LD_LIBRARY_PATH: "{{prefix}}-{{versions}}/lib64"
+      CUDA_HOME: "{{prefix}}{{separator}}{{versions}}"
+      CUDA_PATH: "{{prefix}}{{separator}}{{versions}}"
+      LD_LIBRARY_PATH: "{{prefix}}{{separator}}{{versions}}/lib64"

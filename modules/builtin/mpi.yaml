@@ -11,9 +11,12 @@ inputs:
     description: The version that the unversioned key stands for
     type: name
   prefix:
-    description: A version is installed under PREFIX-VERSION
+    description: The start of the path under which a version is installed
     type: path
     default: /soft/{{name}}
+  separator:
+    description: What joins the prefix and the version; / gives PREFIX/VERSION
+    default: "-"
   title:
     description: What users read in listings
     default: MPI
@@ -35,12 +38,12 @@ keys:
     description: "{{title}} {{versions}}"
     family: "{{family}}"
     provides: ["{{provides}}"]
-    path: ["{{prefix}}-{{versions}}/bin"]
-    manpath: ["{{prefix}}-{{versions}}/share/man"]
+    path: ["{{prefix}}{{separator}}{{versions}}/bin"]
+    manpath: ["{{prefix}}{{separator}}{{versions}}/share/man"]
     env:
-      MPI_HOME: "{{prefix}}-{{versions}}"
+      MPI_HOME: "{{prefix}}{{separator}}{{versions}}"
       MPICC: mpicc
       MPICXX: mpicxx
       MPIFC: mpifort
-      LD_LIBRARY_PATH: "{{prefix}}-{{versions}}/lib"
-      PKG_CONFIG_PATH: "{{prefix}}-{{versions}}/lib/pkgconfig"
+      LD_LIBRARY_PATH: "{{prefix}}{{separator}}{{versions}}/lib"
+      PKG_CONFIG_PATH: "{{prefix}}{{separator}}{{versions}}/lib/pkgconfig"

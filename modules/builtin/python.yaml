@@ -11,9 +11,12 @@ inputs:
     description: The version that the unversioned key stands for
     type: name
   prefix:
-    description: A version is installed under PREFIX-VERSION
+    description: The start of the path under which a version is installed
     type: path
     default: /soft/{{name}}
+  separator:
+    description: What joins the prefix and the version; / gives PREFIX/VERSION
+    default: "-"
   title:
     description: What users read in listings
     default: Python
@@ -33,5 +36,5 @@ keys:
     description: "{{title}} {{versions}}"
     family: "{{family}}"
     provides: ["{{provides}}"]
-    path: ["{{prefix}}-{{versions}}/bin"]
-    manpath: ["{{prefix}}-{{versions}}/share/man"]
+    path: ["{{prefix}}{{separator}}{{versions}}/bin"]
+    manpath: ["{{prefix}}{{separator}}{{versions}}/share/man"]

@@ -112,12 +112,15 @@ pub fn read_without_modules(dir: &Path, new: &[NewFile], findings: &mut Findings
 /// one more file.
 pub fn read(dir: &Path, new: &[NewFile], findings: &mut Findings) -> Result<Files> {
     let mut files = read_without_modules(dir, new, findings)?;
+    let architectures = super::modules::architectures_of(&files.read);
     let uses = files
         .read
         .iter()
         .flat_map(|file| file.document.modules.iter().flatten().map(move |used| (file, used)));
     let modules: Vec<_> = uses
-        .map(|(file, used)| super::modules::instantiate(dir, &file.source, used, findings))
+        .map(|(file, used)| {
+            super::modules::instantiate(dir, &file.source, used, &architectures, findings)
+        })
         .collect();
     files.complete &= modules.iter().all(Option::is_some);
     // What is declared must come before what is scanned, which it may hide.

@@ -1,7 +1,8 @@
 //! Uses a module: validates its inputs, fills them in, and makes the result one more file of the site.
 
-use std::path::Path;
+use std::{collections::BTreeMap, path::Path};
 
+use glob::{MatchOptions, Pattern};
 use serde::Serialize;
 use softprov_core::{
     diagnostic::{Findings, Place, Severity, Source, did_you_mean, listed},
@@ -17,7 +18,21 @@ use softprov_system::disk;
 
 use super::file::SiteFile;
 
-const TYPES: [&str; 5] = ["text", "name", "path", "flag", "list"];
+const BY_ARCHITECTURE: &str = "byArchitecture";
+const TYPES: [&str; 6] = ["text", "name", "path", "flag", "list", BY_ARCHITECTURE];
+
+/// The site's architectures, each with the `os` and `machine` of its `match`, as in `linux-aarch64`.
+pub type Architectures = BTreeMap<String, String>;
+
+pub fn architectures_of(files: &[SiteFile]) -> Architectures {
+    let mut architectures = Architectures::new();
+    for (name, declared) in files.iter().flat_map(|file| &file.document.architectures.0) {
+        let parts = declared.r#match.iter().flat_map(|own| [&own.os, &own.machine]).flatten();
+        let parts: Vec<_> = parts.map(|text| &*text.value).collect();
+        architectures.insert(name.value.clone(), parts.join("-"));
+    }
+    architectures
+}
 
 fn place(source: &Source, text: &Text) -> Option<Place> {
     Some(source.place(text.offset?, text.value.len()))
@@ -32,6 +47,7 @@ pub fn instantiate(
     dir: &Path,
     user: &Source,
     used: &Use,
+    architectures: &Architectures,
     findings: &mut Findings,
 ) -> Option<SiteFile> {
     let Some(name) = &used.r#use else {
@@ -51,7 +67,8 @@ pub fn instantiate(
         findings.extend(early);
         return None;
     };
-    let Some(fillings) = fillings(&module, &source, used, user, &used_at, findings) else {
+    let Some(fillings) = fillings(&module, &source, used, user, &used_at, architectures, findings)
+    else {
         // A warning may explain the error, as that of an invisible character in an input's name does.
         findings.extend(early.without(|finding| finding.severity == Severity::Error));
         return None;
@@ -90,6 +107,7 @@ fn fillings(
     used: &Use,
     user: &Source,
     used_at: &Place,
+    architectures: &Architectures,
     findings: &mut Findings,
 ) -> Option<Fillings> {
     let mut fillings = Fillings::new();
@@ -131,6 +149,17 @@ fn fillings(
                 Ok(stand_in())
             }
         };
+        let filling = match filling {
+            Ok(rules) if kind == BY_ARCHITECTURE => {
+                by_architecture(rules, architectures).map(|TextByArchitecture { usual, others }| {
+                    let input = name.value.clone();
+                    let listing = format!("{input}.arch");
+                    fillings.insert(listing, Filling::Architectures { input, texts: others });
+                    Filling::Text(usual)
+                })
+            }
+            other => other,
+        };
         let filling = filling.unwrap_or_else(|why| {
             own.error(format!("the input `{}` {why}", name.value)).at(at);
             stand_in()
@@ -150,14 +179,14 @@ fn filling(argument: &Argument, kind: &str, earlier: Option<&Fillings>) -> Resul
     let items = argument.items.iter().map(text).collect::<Result<Vec<_>, _>>();
     let mut items =
         items.map_err(|name| format!("uses `{name}`, which is not an earlier text input"))?;
-    if argument.is_list != (kind == "list") {
+    if argument.is_list != (kind == "list") && kind != BY_ARCHITECTURE {
         return Err(if argument.is_list {
             format!("is a {kind}, not a list")
         } else {
             "is a list: write it in [ ]".into()
         });
     }
-    if kind == "list" {
+    if argument.is_list {
         return Ok(Filling::List(items));
     }
     let text = items.pop().unwrap_or_default();
@@ -169,6 +198,51 @@ fn filling(argument: &Argument, kind: &str, earlier: Option<&Fillings>) -> Resul
         "flag" if text != "true" && text != "false" => Err("is a flag: write true or false".into()),
         _ => Ok(Filling::Text(text)),
     }
+}
+
+/// The value of an input of the type `byArchitecture`.
+struct TextByArchitecture {
+    usual: String,
+    /// The architectures that have another text.
+    others: BTreeMap<String, String>,
+}
+
+/// Gives each architecture the text of the first rule `PATTERN=TEXT` that matches it. The text of
+/// the last rule is the usual one. An error completes "the input `NAME` ...".
+fn by_architecture(
+    argument: Filling,
+    architectures: &Architectures,
+) -> Result<TextByArchitecture, String> {
+    let written = match argument {
+        Filling::List(rules) => rules,
+        Filling::Text(text) => vec![format!("*={text}")],
+        Filling::Architectures { .. } => Vec::new(),
+    };
+    let mut rules = Vec::new();
+    for rule in &written {
+        let parsed = rule.split_once('=').map(|(pattern, text)| (Pattern::new(pattern), text));
+        let Some((Ok(pattern), text)) = parsed else {
+            return Err(format!("has `{rule}`: write ARCH=TEXT, where ARCH may have wildcards"));
+        };
+        rules.push((pattern, text));
+    }
+    let usual = rules.last().ok_or("is empty: give it a text")?.1;
+    let any_case = MatchOptions { case_sensitive: false, ..MatchOptions::new() };
+    let mut others = BTreeMap::new();
+    for (name, machine) in architectures {
+        let (_, text) = rules
+            .iter()
+            .find(|(pattern, _)| {
+                [name, machine].iter().any(|own| pattern.matches_with(own, any_case))
+            })
+            .ok_or_else(|| {
+                format!("has no text for `{name}`: add {name}=TEXT, or end with *=TEXT")
+            })?;
+        if *text != usual {
+            others.insert(name.clone(), (*text).to_owned());
+        }
+    }
+    Ok(TextByArchitecture { usual: usual.to_owned(), others })
 }
 
 #[derive(Serialize)]

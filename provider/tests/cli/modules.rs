@@ -99,3 +99,26 @@ fn the_built_in_modules_are_listed_and_the_cluster_example_uses_them_all() {
         variables["PATH"].as_str().unwrap().starts_with("/soft/gcc-14/bin:/soft/python-3.10/bin:")
     );
 }
+
+#[test]
+fn a_version_can_be_a_folder_and_tex_live_has_programs_for_each_architecture() {
+    let site = using(
+        "  - { use: builtin:texlive, with: { versions: [2025], default: 2025, separator: / } }\n",
+    );
+    site.edit("softprov.yaml", "irix-6: {}", "linux-ARM64: {}, pc: { match: { machine: i686 } }");
+    let path =
+        |arch: &str| site.json(&format!("env --arch {arch} texlive"))["variables"]["PATH"].clone();
+    assert_eq!(path("sun4"), "/soft/texlive/2025/bin/x86_64-linux");
+    assert_eq!(path("linux-ARM64"), "/soft/texlive/2025/bin/aarch64-linux");
+    assert_eq!(path("pc"), "/soft/texlive/2025/bin/i386-linux");
+
+    site.edit("softprov.yaml", "separator: /", "platform: all");
+    assert_eq!(path("pc"), "/soft/texlive-2025/bin/all");
+    site.edit("softprov.yaml", "platform: all", "platform: [sun4=sparc, 'l*=arm']");
+    site.run("validate").exits(2).prints_on_stderr("the input `platform` has no text for `pc`");
+    site.edit("softprov.yaml", "'l*=arm'", "'*=other'");
+    assert_eq!(
+        [path("sun4"), path("pc")],
+        ["/soft/texlive-2025/bin/sparc", "/soft/texlive-2025/bin/other"]
+    );
+}

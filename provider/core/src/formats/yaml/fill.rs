@@ -14,6 +14,24 @@ pub enum Filling {
     Text(String),
     /// An item or entry that names this input is repeated for each value.
     List(Vec<String>),
+    /// Like a list of architectures. Within each repetition, `input` has that architecture's text.
+    Architectures {
+        input: String,
+        texts: BTreeMap<String, String>,
+    },
+}
+
+impl Filling {
+    /// Returns, for each repetition, the inputs that stand for one text in it.
+    fn repetitions<'a>(&'a self, name: &'a str) -> Option<Vec<Vec<(&'a str, &'a str)>>> {
+        match self {
+            Self::Text(_) => None,
+            Self::List(values) => Some(values.iter().map(|value| vec![(name, &**value)]).collect()),
+            Self::Architectures { input, texts } => Some(
+                texts.iter().map(|(arch, text)| vec![(name, &**arch), (input, text)]).collect(),
+            ),
+        }
+    }
 }
 
 pub type Fillings = BTreeMap<String, Filling>;
@@ -99,21 +117,22 @@ impl Filler<'_, '_> {
     fn repeat(&mut self, nodes: &[NodeId], group: usize, fillings: &Fillings) -> Vec<NodeId> {
         let mut filled = Vec::new();
         for nodes in nodes.chunks_exact(group) {
-            let list = placeholders(self.tree[nodes[0]].scalar().unwrap_or_default()).find_map(
-                |(_, name)| match fillings.get_key_value(name)? {
-                    (name, Filling::List(values)) => Some((name, values)),
-                    _ => None,
-                },
-            );
+            let first = self.tree[nodes[0]].scalar().unwrap_or_default();
+            let repetitions = placeholders(first).find_map(|(_, name)| {
+                let (name, filling) = fillings.get_key_value(name)?;
+                filling.repetitions(name)
+            });
             if self.tree.len() > MOST_NODES {
                 break;
             }
-            match list {
+            match repetitions {
                 None => filled.extend(nodes.iter().map(|node| self.fill(*node, fillings))),
-                Some((name, values)) => {
+                Some(repetitions) => {
                     let mut one = fillings.clone();
-                    for value in values {
-                        one.insert(name.clone(), Filling::Text(value.clone()));
+                    for texts in repetitions {
+                        for (name, text) in texts {
+                            one.insert(name.into(), Filling::Text(text.into()));
+                        }
                         filled.extend(self.repeat(nodes, group, &one));
                     }
                 }
