@@ -24,6 +24,8 @@ mod host;
 
 mod login;
 
+mod programs;
+
 mod root;
 
 mod store;

@@ -28,6 +28,18 @@ pub struct CommandChange {
     pub names: Vec<String>,
 }
 
+impl CommandChange {
+    /// What happens to the commands, as the end of a sentence that starts with their names.
+    pub fn predicate(&self) -> String {
+        let (come, are) = if self.names.len() == 1 { ("comes", "is") } else { ("come", "are") };
+        match (&self.before, &self.after) {
+            (Some(before), Some(after)) => format!("now {come} from {after} (was {before})"),
+            (Some(before), None) => format!("{are} no longer found (was {before})"),
+            (None, after) => format!("{are} new, from {}", after.as_deref().unwrap_or_default()),
+        }
+    }
+}
+
 /// Returns the commands that two values of PATH find differently, grouped by their directories.
 /// Directories that are relative, or that depend on the login, are skipped.
 pub fn compare(

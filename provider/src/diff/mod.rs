@@ -29,7 +29,7 @@ use softprov_core::{
 use softprov_products::declared::Deliveries;
 
 use crate::{release::Release, site::Site};
-pub use commands::{CommandChange, Listing, Programs};
+pub use commands::{CommandChange, Listing, Programs, compare as compare_commands};
 pub use risks::risks;
 pub use users::{Audience, Group, User};
 pub use variables::{Edit, VariableChange};

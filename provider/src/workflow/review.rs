@@ -11,12 +11,13 @@ use super::{
     Checkout,
     built::{AtRevision, Built},
     git, history,
-    homes::{Homes, ProgramFolders},
+    homes::Homes,
     plan::{Plan, Proposal},
     published::Published,
 };
 use crate::{
     diff::{self, Audience, Diff, Field, Group, Presence, Programs, Resource, Side, User},
+    programs::ProgramFolders,
     release::{Contents, Release},
     site::Site,
     store::{History, LoadedRelease, MissingBlob, Signed},

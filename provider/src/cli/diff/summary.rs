@@ -1,5 +1,6 @@
 //! What a reviewer reads first: the risks, and who is affected.
 
+use anstyle::Style;
 use softprov_core::diagnostic::{counted, listed, printable};
 
 use crate::{
@@ -61,20 +62,17 @@ fn group_text(Group { architectures, users, impact }: &Group, are_users: bool) -
     text
 }
 
-fn command_text(CommandChange { before, after, names }: &CommandChange) -> String {
-    let (come, are) = if names.len() == 1 { ("comes", "is") } else { ("come", "are") };
-    let names = printable(&listed(names));
-    let before = before.as_deref().map(printable);
-    let after = after.as_deref().map(printable);
-    match (before, after) {
-        (Some(before), Some(after)) => {
-            format!("{} now {come} from {after} (was {before})", styled(NOTABLE.bold(), names))
-        }
-        (Some(before), None) => {
-            format!("{} {are} no longer found (was {before})", styled(BAD.bold(), names))
-        }
-        (None, after) => format!("{names} {are} new, from {}", after.unwrap_or_default()),
-    }
+fn command_text(change: &CommandChange) -> String {
+    let style = match (&change.before, &change.after) {
+        (Some(_), Some(_)) => NOTABLE.bold(),
+        (Some(_), None) => BAD.bold(),
+        (None, _) => Style::new(),
+    };
+    format!(
+        "{} {}",
+        styled(style, printable(&listed(&change.names))),
+        printable(&change.predicate())
+    )
 }
 
 pub fn totals(Review { against, before, after, diff, .. }: &Review) -> String {
