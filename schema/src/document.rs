@@ -41,7 +41,7 @@ resource! {
         /// The old tools' login script, for users whose stage has no release yet: an absolute path, to
         /// which `.sh` or `.csh` is added.
         pub legacy_hook: Option<Text>,
-        /// The legacy files to write: `sw` (the default), `software-env`, `softenv`, `modulefiles`, `udb`.
+        /// The files to write for other tools: `sw` (the default), `software-env`, `softenv`, `modulefiles`, `udb`, `html`.
         pub targets: Option<Vec<Text>>,
         /// The hosts, by name. `web[01:20]` stands for twenty.
         pub hosts: Entries<Host>,

@@ -7,6 +7,8 @@ resource! {
     pub struct Key {
         /// What users read when they list or search the keys.
         pub description: Option<Text>,
+        /// A longer text, which `software NAME`, `soft edit`, `module help` and the support page show.
+        pub help: Option<Text>,
         /// Whether the key is on trial: it goes to `beta.db`, and any user may still name it.
         pub beta: Option<bool>,
         /// Directories for PATH. `$NAME` is read at login; `\$` is a dollar sign.
@@ -31,7 +33,7 @@ resource! {
         pub pointer: Option<Text>,
         /// Keys and macros that come with this key, right after it.
         pub requires: Option<Vec<Text>>,
-        /// Keys that cannot be active together with this one. At login the first wins.
+        /// Keys that cannot be active together with this one, nor can those that they point to. At login the first wins.
         pub conflicts: Option<Vec<Text>>,
         /// A name for keys of which only one can be active, such as `compiler`.
         pub family: Option<Text>,
@@ -127,6 +129,8 @@ resource! {
     pub struct Macro {
         /// What users read when they list or search the keys.
         pub description: Option<Text>,
+        /// A longer text, which `software NAME`, `soft edit`, `module help` and the support page show.
+        pub help: Option<Text>,
         /// Whether the macro is on trial: it goes to `beta.db`, and any user may still name it.
         pub beta: Option<bool>,
         /// Keys and macros, in order. A macro needs quotes: `"@compilers"`.

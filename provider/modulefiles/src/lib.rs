@@ -131,12 +131,16 @@ impl ModulefileTree<'_> {
     /// Returns the lines that do not depend on conditions: help, deprecation, family and conflicts.
     fn preamble(&self, name: &Name, entry: &Entry) -> String {
         let mut text = String::new();
+        let mut help_lines = Vec::new();
         if !entry.description.is_empty() {
-            let description = message(&entry.description);
-            let _ = writeln!(
-                text,
-                "module-whatis {description}\nproc ModulesHelp {{}} {{ puts stderr {description} }}"
-            );
+            let _ = writeln!(text, "module-whatis {}", message(&entry.description));
+            help_lines.push(&*entry.description);
+        }
+        help_lines.extend(entry.help.lines());
+        if !help_lines.is_empty() {
+            let print = |line: &&str| format!("puts stderr {}", message(line));
+            let statements: Vec<_> = help_lines.iter().map(print).collect();
+            let _ = writeln!(text, "proc ModulesHelp {{}} {{ {} }}", statements.join("\n  "));
         }
         if let Some(why) = &entry.deprecated {
             let notice = softprov_core::resolve::Notice::Deprecated(name.clone(), why.clone());

@@ -12,7 +12,7 @@ use softprov_system::machine;
 
 use super::{
     Context, Exit, Format,
-    output::{self, FAINT, NOTABLE, styled},
+    output::{self, FAINT, NOTABLE, STRONG, styled},
 };
 use crate::{
     release::search::Listed,
@@ -97,10 +97,8 @@ impl Software {
         let expression = self.expression.join(" ");
         let found = Keys::open(dir, stage, self.arch)?.search(&expression, self.all)?;
         format.show(&found, || {
-            output::table(
-                "",
-                &found.iter().map(|listed| row(listed, before_key)).collect::<Vec<_>>(),
-            )
+            let rows: Vec<_> = found.iter().map(|listed| row(listed, before_key)).collect();
+            output::table("", &rows) + &found.iter().filter_map(help).collect::<String>()
         })?;
         if found.is_empty() {
             output::remark(&format!("no key matches `{}`", printable(&expression)));
@@ -109,8 +107,19 @@ impl Software {
     }
 }
 
+/// Returns an entry's help as a paragraph under its name.
+fn help(Listed { name, help, .. }: &Listed) -> Option<String> {
+    let mut text = format!("\n{}\n", styled(STRONG, name));
+    for line in help.as_ref()?.lines() {
+        text += format!("  {}", printable(&line.replace('\t', "    "))).trim_end();
+        text.push('\n');
+    }
+    Some(text)
+}
+
 fn row(listed: &Listed, before_key: &str) -> Vec<String> {
-    let Listed { name, description, beta, available, deprecated, pointer, group, flags } = listed;
+    let Listed { name, description, help: _, beta, available, deprecated, pointer, group, flags } =
+        listed;
     let mut tags: Vec<_> = group.iter().map(|group| printable(group)).collect();
     tags.extend(flags.iter().map(ToString::to_string));
     let mut words = Vec::new();

@@ -84,8 +84,17 @@ pub fn of_entry(
 }
 
 fn describe(entry: &Entry) -> FieldTexts {
-    let Entry { description, origin, deprecated, hidden, group, flags, architectures, body: _ } =
-        entry;
+    let Entry {
+        description,
+        help,
+        origin,
+        deprecated,
+        hidden,
+        group,
+        flags,
+        architectures,
+        body: _,
+    } = entry;
     let no_key = Key::default();
     let key = entry.key().unwrap_or(&no_key);
     // The variables of `default` and `sections` show as the key's effects.
@@ -105,6 +114,7 @@ fn describe(entry: &Entry) -> FieldTexts {
     let file = if *origin == Origin::Declared { "" } else { origin.file() };
     fields([
         ("description", description.clone()),
+        ("help", help.clone()),
         ("file", file.into()),
         ("members", words(entry.members())),
         ("deprecated", words(deprecated.iter().map(|message| format!("yes: {message}")))),

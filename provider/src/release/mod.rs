@@ -3,6 +3,7 @@
 #[cfg(test)]
 mod change_tests;
 pub mod search;
+pub mod support_page;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -122,7 +123,7 @@ struct TargetOutput {
     omissions: Vec<Omission>,
 }
 
-fn write_target(Site { database, products, .. }: &Site, target: Target) -> TargetOutput {
+fn write_target(Site { database, products, access, .. }: &Site, target: Target) -> TargetOutput {
     let architectures = database.rules.architectures.iter();
     match target {
         Target::Sw => {
@@ -165,6 +166,10 @@ fn write_target(Site { database, products, .. }: &Site, target: Target) -> Targe
         Target::SoftEnv => {
             let (text, omissions) = softenv::write(database);
             TargetOutput { files: vec![(softenv::FILE.into(), text)], omissions }
+        }
+        Target::Html => {
+            let page = support_page::write(&access.name, database);
+            TargetOutput { files: vec![(support_page::FILE.into(), page)], omissions: Vec::new() }
         }
         Target::Modulefiles => {
             let mut files = Vec::new();

@@ -13,6 +13,9 @@ use softprov_core::{
 pub struct Listed {
     pub name: Name,
     pub description: String,
+    /// Only the entry whose name is exactly the text that was searched for has this.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub help: Option<String>,
     pub beta: bool,
     pub available: bool,
     pub deprecated: Option<String>,
@@ -31,7 +34,11 @@ impl<R: ReadAt> Search<'_, R> {
     /// Returns the entries whose name, description or group contains the text. If none does, the
     /// text is tried as a regular expression. So both `c++` and `^gcc` find what the user means.
     pub fn find(&self, expression: &str) -> Result<Vec<Listed>> {
-        let found = self.find_text(expression)?;
+        let mut found = self.find_text(expression)?;
+        let named = expression.trim_start_matches('+');
+        for listed in found.iter_mut().filter(|listed| listed.name.eq_ignore_ascii_case(named)) {
+            listed.help = self.database.help_texts()?.remove(&listed.name);
+        }
         let is_pattern = found.is_empty() && expression.contains(|c| "^$.*?[|(\\".contains(c));
         if is_pattern
             && let Ok(regex) =
@@ -78,6 +85,7 @@ impl<R: ReadAt> Search<'_, R> {
         Listed {
             name,
             description,
+            help: None,
             beta: origin == Origin::Beta,
             available,
             deprecated,

@@ -138,7 +138,7 @@ impl<'a> Definition<'a, '_> {
     ) -> Entry {
         let file = word.sibling(&());
         let mut architectures = Default::default();
-        let (body, beta, hidden, [description, deprecated, group], flags) = match *self {
+        let (body, beta, hidden, [description, help, deprecated, group], flags) = match *self {
             Self::Derived(product, deliveries) => {
                 return derived_entry(validator, word, product, deliveries);
             }
@@ -148,7 +148,7 @@ impl<'a> Definition<'a, '_> {
                     body,
                     node.beta,
                     node.hidden,
-                    [&node.description, &node.deprecated, &node.group],
+                    [&node.description, &node.help, &node.deprecated, &node.group],
                     &node.flags,
                 )
             }
@@ -162,7 +162,7 @@ impl<'a> Definition<'a, '_> {
                     body,
                     node.beta,
                     node.hidden,
-                    [&node.description, &node.deprecated, &node.group],
+                    [&node.description, &node.help, &node.deprecated, &node.group],
                     &node.flags,
                 )
             }
@@ -183,6 +183,7 @@ impl<'a> Definition<'a, '_> {
         };
         Entry {
             description: text(description).unwrap_or_default(),
+            help: text(help).unwrap_or_default(),
             origin,
             deprecated,
             hidden: hidden == Some(true),

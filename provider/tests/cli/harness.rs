@@ -24,6 +24,8 @@ hosts:
 
 /// The Python that `testenv/test` gives moto, PyYAML and jsonschema.
 pub const PYTHON: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../target/moto/bin/python");
+/// Where `testenv/test` unpacks the Debian packages that it must not install.
+pub const PEERS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../target/peers");
 pub const EXAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../modules/examples");
 
 /// How long any one command may take, even on a slow machine that runs several tests at once.
@@ -242,6 +244,23 @@ impl Scratch {
     pub fn tree(&self, folder: &str) -> String {
         let files = "-type f -printf '%p %m %n ' -exec cksum {} ';' -o -printf '%p %y %m %l\\n'";
         self.sh(&format!("[ -d {folder} ] || exit 0; cd {folder}; find . -mindepth 1 -path ./var -prune -o {files} | sort"))
+    }
+
+    /// A page as Chromium has it once its scripts have run.
+    pub fn browse(&self, url: &str) -> Ran {
+        let mut chromium = self.program("chromium");
+        chromium.args([
+            "--headless",
+            "--no-sandbox",
+            "--disable-gpu",
+            "--disable-background-networking",
+            "--disable-component-update",
+        ]);
+        // No name resolves, so the browser itself can reach nothing but a test's own server.
+        chromium
+            .arg("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
+            .arg("--user-data-dir=browser");
+        Ran::of(chromium.args(["--dump-dom", url])).exits(0)
     }
 
     pub fn copy(&self, from: impl AsRef<Path>, to: &str) {

@@ -3,13 +3,11 @@
 use std::path::{Path, PathBuf};
 
 use crate::{
-    harness::{Ran, Scratch, samples},
+    harness::{PEERS, Ran, Scratch, samples},
     shells::{SHELLS, Variables},
     softenv_corpus::imported,
 };
 
-/// Where `testenv/test` unpacks Debian's two packages, which cannot both be installed.
-const PEERS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../target/peers");
 const INHERITED: [(&str, &str); 3] = [("PATH", "/own/bin"), ("HOME", "/home/u"), ("MODE", "debug")];
 
 struct Tool<'a> {
@@ -218,5 +216,26 @@ fn lmod_loads_the_keys_of_a_real_softenv_site() {
             None => name.trim_start_matches('@').into(),
         };
         lmod.gives(&module, &from_env(&site, &format!("--arch linux-rh73 {name}")));
+    }
+}
+
+#[test]
+fn the_tools_show_a_keys_help_and_follow_the_pointer_of_a_conflict() {
+    let site = Scratch::site_with(
+        "keys:
+  one: { path: [/one], conflicts: [cc], help: \"First {line.\\n\\n[exec id] $HOME ]===]\" }
+  cc: { pointer: other-2 }
+  other-2: { path: [/other] }
+",
+    );
+    site.ok("build --target modulefiles --out built");
+    for tool in tools(&site, "built/sun4/modulefiles") {
+        tool.run("module help one")
+            .prints_on_stderr("First {line.\n")
+            .prints_on_stderr("[exec id] $HOME");
+        assert_eq!(
+            tool.run("module load other/2; module load one; echo $PATH").stdout,
+            "/other:/own/bin\n"
+        );
     }
 }

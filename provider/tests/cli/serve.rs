@@ -140,21 +140,7 @@ fn in_a_browser_the_page_puts_trouble_first_among_ten_thousand_hosts_and_text_st
     site.break_tool();
     site.run("apply").exits(1);
     let server = site.serve("");
-    let browse = |query: &str| {
-        let mut chromium = site.program("chromium");
-        chromium.args([
-            "--headless",
-            "--no-sandbox",
-            "--disable-gpu",
-            "--disable-background-networking",
-            "--disable-component-update",
-        ]);
-        // No name resolves, so the browser itself can reach nothing but the server.
-        chromium
-            .arg("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
-            .arg("--user-data-dir=browser");
-        Ran::of(chromium.args(["--dump-dom", &format!("{}/{query}", server.url)])).exits(0)
-    };
+    let browse = |query: &str| site.browse(&format!("{}/{query}", server.url));
     let page = browse("")
         .prints("failed checks: early")
         .prints("10000 silent")

@@ -43,6 +43,7 @@ impl<'a> Behaviour<'a> {
             body,
             architectures: _,
             description: _,
+            help: _,
             origin: _,
             deprecated: _,
             hidden: _,

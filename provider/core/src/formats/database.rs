@@ -38,7 +38,7 @@ pub struct Stamps {
     pub without_beta: Digest,
 }
 
-/// What follows the last bucket: facts that only a trial needs, and that no login reads.
+/// What follows the last bucket: what only a trial or a listing needs, and no login reads.
 ///
 /// The first release of softprov refuses a record with a field that it does not know, but never
 /// looks here. It also sees no `provides` for an optional key, and so never fails a release for one.
@@ -46,11 +46,16 @@ pub struct Stamps {
 struct Annex {
     /// Each optional key, with its `provides`.
     optional: BTreeMap<Name, Vec<String>>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    help: BTreeMap<Name, String>,
 }
 
 impl Annex {
     /// Takes what belongs in the annex, and returns what is left for the entry's record.
     fn take_from<'e>(&mut self, name: &Name, entry: &'e Entry) -> Cow<'e, Entry> {
+        if !entry.help.is_empty() {
+            self.help.insert(name.clone(), entry.help.clone());
+        }
         let Some(key) = entry.key() else { return Cow::Borrowed(entry) };
         // A new field goes in the annex unless a login cannot be right without it.
         let Key {
@@ -75,6 +80,9 @@ impl Annex {
     }
 
     fn restore_to(self, entries: &mut BTreeMap<Name, Entry>) -> Result<()> {
+        for (name, help) in self.help {
+            entries.get_mut(&name).context(DAMAGED)?.help = help;
+        }
         for (name, provides) in self.optional {
             let Some(Entry { body: Body::Key(key), .. }) = entries.get_mut(&name) else {
                 bail!(DAMAGED)
@@ -298,6 +306,11 @@ impl<R: ReadAt> DatabaseFile<R> {
         Annex::from_bytes(&self.bytes.read_at(self.start + offset, length as usize)?)
     }
 
+    /// The `help` of each entry that has one.
+    pub fn help_texts(&self) -> Result<BTreeMap<Name, String>> {
+        Ok(self.annex()?.help)
+    }
+
     /// The whole database. Unlike an entry that is looked up by name, it has what the annex holds.
     pub fn read_all(&self) -> Result<Database> {
         let mut entries = Vec::new();
@@ -331,10 +344,14 @@ mod tests {
     };
 
     #[test]
-    fn an_optional_key_reads_back_whole_and_its_record_has_only_released_fields() {
+    fn an_optional_key_with_help_reads_back_whole_and_its_record_has_only_released_fields() {
         let default = [(VarName::path(), Value::text("/gpu"))].into();
         let key = Key { default, provides: vec!["nvcc".into()], optional: true, ..Key::default() };
-        let entries = [("gpu".parse().unwrap(), Entry::new(Body::Key(key)))].into();
+        let entries = [(
+            "gpu".parse().unwrap(),
+            Entry { help: "Ask first.".into(), ..Entry::new(Body::Key(key)) },
+        )]
+        .into();
         let database = Database { entries, ..Database::default() };
         let mut bytes = write(&database);
         let reader = DatabaseFile::open(&bytes[..]).unwrap();

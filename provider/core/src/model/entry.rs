@@ -18,6 +18,9 @@ pub type Settings = BTreeMap<VarName, Value>;
 pub struct Entry {
     #[serde(default, skip_serializing_if = "is_default")]
     pub description: String,
+    /// A longer text for users. `sw.database` has this in its annex.
+    #[serde(skip)]
+    pub help: String,
     #[serde(default, skip_serializing_if = "is_default")]
     pub origin: Origin,
     /// If the entry is deprecated, the message for those who still use it.
@@ -95,6 +98,7 @@ impl Entry {
     pub fn new(body: Body) -> Self {
         Self {
             description: String::new(),
+            help: String::new(),
             origin: Origin::default(),
             deprecated: None,
             hidden: false,

@@ -1,4 +1,4 @@
-//! The legacy files that a release can hold beside `sw.database`.
+//! The files for other tools that a release can hold beside `sw.database`.
 
 use std::{fmt, str::FromStr};
 
@@ -12,11 +12,12 @@ pub enum Target {
     SoftEnv,
     Modulefiles,
     Udb,
+    Html,
 }
 
 impl Target {
-    const ALL: [Self; 5] =
-        [Self::Sw, Self::SoftwareEnv, Self::SoftEnv, Self::Modulefiles, Self::Udb];
+    const ALL: [Self; 6] =
+        [Self::Sw, Self::SoftwareEnv, Self::SoftEnv, Self::Modulefiles, Self::Udb, Self::Html];
 }
 
 impl fmt::Display for Target {
@@ -27,6 +28,7 @@ impl fmt::Display for Target {
             Self::SoftEnv => "softenv",
             Self::Modulefiles => "modulefiles",
             Self::Udb => "udb",
+            Self::Html => "html",
         })
     }
 }

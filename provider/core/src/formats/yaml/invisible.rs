@@ -10,7 +10,7 @@ use granit_parser::{Event, Parser};
 use crate::diagnostic::{Findings, Source, invisible_name};
 
 /// The fields whose values only people read.
-const PROSE_FIELDS: [&str; 2] = ["description", "deprecated"];
+const PROSE_FIELDS: [&str; 3] = ["description", "help", "deprecated"];
 /// A file that was pasted from a web page may have a no-break space on every line.
 const MOST_WARNINGS: usize = 20;
 
