@@ -1,4 +1,7 @@
 //! Decodes a file, however an editor saved it, to clean text. Every reader of typed input starts here.
+//! A user's file that softprov changes is encoded again as it was.
+
+use std::collections::HashSet;
 
 use crate::diagnostic::{Findings, Source};
 
@@ -118,6 +121,55 @@ fn decode_narrow(bytes: Vec<u8>) -> (String, Option<usize>) {
     (text, guessed)
 }
 
+/// Encodes clean text as the file `original` is encoded, with its byte-order mark and line ends.
+pub fn encode_like(original: &[u8], text: &str) -> Vec<u8> {
+    let wide = wide_encoding(original);
+    let decoded = match wide {
+        Some(encoding) => decode_wide(original, encoding).unwrap_or_default(),
+        None => String::from_utf8_lossy(original).into_owned(),
+    };
+    let mark = if decoded.starts_with('\u{feff}') { "\u{feff}" } else { "" };
+    let line_end = match decoded.find(['\r', '\n']).map(|at| &decoded[at..]) {
+        Some(rest) if rest.starts_with("\r\n") => "\r\n",
+        Some(rest) if rest.starts_with('\r') => "\r",
+        _ => "\n",
+    };
+    if wide.is_none() && str::from_utf8(original).is_err() {
+        return [mark.as_bytes(), &encode_latin1_like(original, text, line_end)].concat();
+    }
+    let text = format!("{mark}{}", text.replace('\n', line_end));
+    let Some(WideEncoding { width, is_big_endian }) = wide else { return text.into_bytes() };
+    let units: Vec<u32> = match width {
+        2 => text.encode_utf16().map(u32::from).collect(),
+        _ => text.chars().map(u32::from).collect(),
+    };
+    let mut bytes = Vec::new();
+    for unit in units {
+        if is_big_endian {
+            bytes.extend(&unit.to_be_bytes()[4 - width..]);
+        } else {
+            bytes.extend(&unit.to_le_bytes()[..width]);
+        }
+    }
+    bytes
+}
+
+/// Encodes each line as Latin-1, unless the original has it in UTF-8 or Latin-1 cannot express it.
+fn encode_latin1_like(original: &[u8], text: &str, line_end: &str) -> Vec<u8> {
+    let lines = original.split(|byte| b"\r\n".contains(byte));
+    let in_utf8: HashSet<_> = lines.filter_map(|line| str::from_utf8(line).ok()).collect();
+    let mut bytes = Vec::new();
+    for line in text.lines() {
+        let latin1: Option<Vec<u8>> = line.chars().map(|c| u8::try_from(c).ok()).collect();
+        match latin1 {
+            Some(latin1) if !in_utf8.contains(line) => bytes.extend(latin1),
+            _ => bytes.extend(line.as_bytes()),
+        }
+        bytes.extend(line_end.as_bytes());
+    }
+    bytes
+}
+
 /// Splits a line at the first word that starts with `#`, into its content and its comment.
 pub fn split_comment(line: &str) -> (&str, Option<&str>) {
     let starts_word = |at: &usize| line[..*at].chars().next_back().is_none_or(char::is_whitespace);
@@ -152,6 +204,26 @@ mod tests {
         for bytes in variants {
             assert_eq!(read(&bytes), (Some(clean.into()), vec![]));
         }
+    }
+
+    #[test]
+    fn a_changed_text_is_encoded_as_the_original_was() {
+        let encodings: [fn(&str) -> Vec<u8>; 7] = [
+            |text| text.into(),
+            |text| format!("\u{feff}{}", text.replace('\n', "\r\n")).into(),
+            |text| text.replace('\n', "\r").into(),
+            |text| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            |text| text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            |text| {
+                format!("\u{feff}{text}").chars().flat_map(|c| u32::from(c).to_le_bytes()).collect()
+            },
+            |text| text.replace('\n', "\r\n").chars().map(|c| c as u8).collect(),
+        ];
+        let changed = "gcc\nvi # é\nPATH=/ü\n";
+        for encode in encodings {
+            assert_eq!(encode_like(&encode("vi # é\n"), changed), encode(changed));
+        }
+        assert_eq!(encode_like(b"# \xe9\n# \xc3\xbc\n", "# ü\n# é\n"), b"# \xc3\xbc\n# \xe9\n");
     }
 
     #[test]

@@ -64,11 +64,10 @@ pub fn edit(text: &str, dialect: Dialect, edit: &Edit) -> String {
     let leading =
         text.split_inclusive('\n').take_while(|line| without_comment(line).trim().is_empty());
     let top = leading.map(str::len).sum();
-    let plus = |name: &Name| if dialect == Dialect::SoftEnv && !name.is_macro() { "+" } else { "" };
     match edit {
-        Edit::Add(name) => text.insert_str(top, &format!("{}{name}\n", plus(name))),
-        Edit::Remove(name) => text.insert_str(top, &format!("{REMOVE} {}{name}\n", plus(name))),
-        Edit::Append(name) if !is_named => text += &format!("{}{name}\n", plus(name)),
+        Edit::Add(name) => text.insert_str(top, &format!("{}\n", dialect.word(name))),
+        Edit::Remove(name) => text.insert_str(top, &format!("{REMOVE} {}\n", dialect.word(name))),
+        Edit::Append(name) if !is_named => text += &format!("{}\n", dialect.word(name)),
         _ => {}
     }
     text

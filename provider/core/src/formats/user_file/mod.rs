@@ -1,13 +1,15 @@
 //! Reads a user's `.software` (names, comments, assignments, `@remove` and conditions) or `.soft`.
 
+mod arrangement;
 mod edit;
 mod soft;
 
 use crate::{
     diagnostic::{Findings, Source},
-    model::{Invalid, Name, Value, VarName},
+    model::{Fleet, Invalid, Name, Value, VarName},
     resolve::Statement,
 };
+pub use arrangement::Arrangement;
 pub use edit::{Edit, edit};
 
 /// A user's file is a few lines. One past this size is something else.
@@ -24,6 +26,28 @@ pub const OPT_OUT: &str = ".nosoft";
 pub enum Dialect {
     Software,
     SoftEnv,
+}
+
+impl Dialect {
+    /// Returns the syntax that a file's name stands for, if it is like `.software` or `soft_file`.
+    pub fn of_name(path: &str, soft_file: &str) -> Option<Self> {
+        let name = path.rsplit('/').next().unwrap_or(path);
+        if name == soft_file {
+            Some(Self::SoftEnv)
+        } else if name.contains(FILE) {
+            Some(Self::Software)
+        } else if name.contains(Fleet::SOFT_FILE) {
+            Some(Self::SoftEnv)
+        } else {
+            None
+        }
+    }
+
+    /// Returns a name as a file in this syntax has it.
+    fn word(self, name: &Name) -> String {
+        let plus = if self == Self::SoftEnv && !name.is_macro() { "+" } else { "" };
+        format!("{plus}{name}")
+    }
 }
 
 /// Chooses the user's file: `.software`, unless only `soft_file` exists.
