@@ -19,7 +19,11 @@ use softprov_system::{
     machine,
 };
 
-use crate::{host::Machine, release::Release, site::Site};
+use crate::{
+    host::Machine,
+    release::{Release, support_page},
+    site::Site,
+};
 
 /// Writes a release's files to `out`, and removes those of an earlier build that it does not have.
 pub fn write_release(release: &Release, out: &Path) -> Result<()> {
@@ -38,6 +42,7 @@ pub fn write_release(release: &Release, out: &Path) -> Result<()> {
         };
         let is_generated = bytes.starts_with(legacy::MARK.as_bytes())
             || softprov_modulefiles::is_ours(&bytes)
+            || support_page::is_ours(&bytes)
             || (name.ends_with(Manifest::PRODUCTS) && !bytes.is_empty());
         if is_generated {
             disk::remove(&path)?;
@@ -59,7 +64,7 @@ pub fn write_release(release: &Release, out: &Path) -> Result<()> {
 /// comes before its contents.
 fn possible_leftovers(out: &Path) -> Result<Vec<String>> {
     let mut paths = Vec::from(Origin::ALL.map(|origin| origin.file().to_owned()));
-    paths.push(softenv::FILE.to_owned());
+    paths.extend([softenv::FILE, support_page::FILE].map(str::to_owned));
     for folder in disk::list(out)? {
         if folder.ends_with(".udb") {
             paths.push(folder.clone());
@@ -142,8 +147,8 @@ impl Login {
 
     pub fn script(&self, shell: Shell) -> String {
         let statements = |Resolution { selection, environment }: &Resolution| {
-            let steps = selection.run.iter().map(|(_, step)| shell.step(step, "/dev/null"));
-            shell.statements(environment) + &steps.collect::<String>()
+            let steps = selection.run.iter().map(|(_, step)| step);
+            shell.statements(environment) + &shell.steps(steps, "/dev/null")
         };
         let captures = self
             .captures
@@ -161,11 +166,10 @@ impl Login {
 
 impl Preview<'_> {
     /// Previews the login of a user with this file. As at a login, its mistakes are only warnings.
-    /// A file that is called `soft_file`, or whose name ends in `.soft`, is in SoftEnv's syntax.
+    /// The file's name decides its syntax, as it does for `resoft`.
     pub fn of_file(&self, path: &Path, soft_file: &str, findings: &mut Findings) -> Result<Login> {
-        let is_soft =
-            path.ends_with(soft_file) || path.to_string_lossy().ends_with(Fleet::SOFT_FILE);
-        let dialect = if is_soft { Dialect::SoftEnv } else { Dialect::Software };
+        let dialect =
+            Dialect::of_name(&path.to_string_lossy(), soft_file).unwrap_or(Dialect::Software);
         let source =
             text::decode(&path.to_string_lossy(), disk::read(path, user_file::LARGEST)?, findings);
         let Some(source) = source else { return Err(std::mem::take(findings).into()) };

@@ -184,9 +184,13 @@ pub fn counted(count: usize, noun: &str) -> String {
 
 /// Joins items as `a, b, c`. A long list ends in `and 5 more`.
 pub fn listed(items: impl IntoIterator<Item = impl fmt::Display>) -> String {
-    const SHOWN: usize = 12;
+    listed_up_to(12, items)
+}
+
+/// Like [`listed`], but names only the first `most` items.
+pub fn listed_up_to(most: usize, items: impl IntoIterator<Item = impl fmt::Display>) -> String {
     let mut items = items.into_iter();
-    let shown: Vec<_> = items.by_ref().take(SHOWN).map(|item| item.to_string()).collect();
+    let shown: Vec<_> = items.by_ref().take(most).map(|item| item.to_string()).collect();
     match items.count() {
         0 => shown.join(", "),
         more => format!("{} and {more} more", shown.join(", ")),

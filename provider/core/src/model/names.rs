@@ -167,7 +167,7 @@ impl VarName {
     }
 
     /// One of softprov's own variables.
-    pub fn own(name: &'static str) -> Self {
+    pub fn own(name: &str) -> Self {
         Self(name.into())
     }
 

@@ -19,6 +19,13 @@ pub enum Step {
     Source(Value),
 }
 
+impl Step {
+    /// A nested shell inherits what a sourced file exported, but no alias that a command defined.
+    pub fn is_needed_in_nested_shells(&self) -> bool {
+        matches!(self, Self::Command { .. })
+    }
+}
+
 impl fmt::Display for Step {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {

@@ -1,12 +1,17 @@
 //! The second step of resolving: the value of each variable, and the order in which they are set.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use super::{Contribution, Rank};
 use crate::model::{Part, Rules, Settings, Value, VarName, depth_first};
 
-/// Linux starts no program while a variable is longer than this.
+/// Linux starts no program while a variable is longer than this, with its name, `=` and final NUL.
 pub const LONGEST_VARIABLE: usize = 128 * 1024;
+
+/// The most bytes that the value of this variable can have.
+pub fn room_for_value(name: &VarName) -> usize {
+    LONGEST_VARIABLE - name.len() - 2
+}
 
 #[derive(Debug, Clone, PartialEq, Hash)]
 pub enum Variable {
@@ -57,6 +62,18 @@ impl Variable {
         matches!(self, Self::List(_))
     }
 
+    /// `None` for a plain variable.
+    pub fn separator(&self) -> Option<char> {
+        match self {
+            Self::Plain(_) => None,
+            Self::List(list) => Some(list.separator),
+        }
+    }
+
+    fn keeps_inherited(&self) -> bool {
+        matches!(self, Self::List(list) if list.keeps_inherited)
+    }
+
     /// The whole value, without the inherited elements that a list may keep.
     pub fn joined(&self) -> Value {
         match self {
@@ -81,7 +98,8 @@ impl Variable {
     /// Its length, given that of each variable that it refers to.
     fn length(&self, length_of: impl Fn(&VarName) -> usize) -> usize {
         let parts = self.values().iter().flat_map(Value::parts);
-        parts.fold(self.values().len(), |sum, part| match part {
+        let separators = self.values().len().saturating_sub(1);
+        parts.fold(separators, |sum, part| match part {
             Part::Text(text) => sum.saturating_add(text.len()),
             Part::Reference(name) => sum.saturating_add(length_of(name)),
             Part::Default | Part::Output(_) => sum,
@@ -177,11 +195,47 @@ impl Environment {
         })
     }
 
+    /// The inherited variables that the values depend on.
+    pub fn inherited_inputs(&self) -> BTreeSet<&VarName> {
+        let mut assigned = HashSet::new();
+        let mut inputs = BTreeSet::new();
+        for (name, variable) in &self.variables {
+            inputs.extend(variable.references().filter(|to| !assigned.contains(to)));
+            if variable.keeps_inherited() {
+                inputs.insert(name);
+            }
+            assigned.insert(name);
+        }
+        inputs
+    }
+
+    /// Returns how many bytes each of the [`Self::inherited_inputs`] may have so that every variable
+    /// stays `margin` bytes below the limit.
+    ///
+    /// A variable's length is a fixed part, plus a number of copies of inherited values.
+    pub fn room_for_inherited(&self, margin: usize) -> usize {
+        let mut fixed: HashMap<&VarName, usize> = HashMap::new();
+        let mut copies: HashMap<&VarName, usize> = HashMap::new();
+        let mut room = usize::MAX;
+        for (name, variable) in &self.variables {
+            let own_fixed = variable.length(|to| fixed.get(to).copied().unwrap_or(0));
+            let own_copies = variable
+                .references()
+                .map(|to| copies.get(to).copied().unwrap_or(1))
+                .fold(usize::from(variable.keeps_inherited()), usize::saturating_add);
+            let left = room_for_value(name).saturating_sub(own_fixed).saturating_sub(margin);
+            room = room.min(left.checked_div(own_copies).unwrap_or(usize::MAX));
+            fixed.insert(name, own_fixed);
+            copies.insert(name, own_copies);
+        }
+        room
+    }
+
     /// Returns the environment with every reference filled in whose text is known, either from an
     /// earlier variable or from `inherited`. Lists that turn out to be empty are dropped.
     ///
-    /// A variable's length is worked out before its text. A chain such as `B=$A$A`, `C=$B$B`
-    /// doubles at each step, and has to be stopped before it uses up the memory.
+    /// What references add to a variable's length is worked out before its text. A chain such as
+    /// `B=$A$A`, `C=$B$B` doubles at each step, and has to be stopped before it uses up the memory.
     pub fn with_known(&self, inherited: impl Fn(&VarName) -> Option<String>) -> Self {
         let mut result = Self {
             variables: Vec::with_capacity(self.variables.len()),
@@ -189,34 +243,53 @@ impl Environment {
         };
         let mut assigned: HashMap<&VarName, Assigned> = HashMap::new();
         for (name, variable) in &self.variables {
-            let length = variable.length(|to| assigned.get(to).map_or(1, |earlier| earlier.length));
-            if length > LONGEST_VARIABLE {
-                if !result.oversized.contains(name) {
-                    result.oversized.push(name.clone());
-                }
-                let has_grown_by_references = variable.length(|_| 1) < length;
-                if has_grown_by_references {
-                    continue;
-                }
+            let length_of = |to: &VarName| assigned.get(to).map_or(1, |earlier| earlier.length);
+            let growth = variable.length(length_of).saturating_sub(variable.length(|_| 1));
+            if growth > LONGEST_VARIABLE {
+                result.note_oversized(name);
+                continue;
             }
             let known = |to: &VarName| match assigned.get(to) {
                 Some(earlier) => earlier.text.clone(),
                 None => inherited(to),
             };
             let Some(variable) = fill_in(name, variable, known) else { continue };
+            let length = variable.length(length_of);
+            if length > room_for_value(name) {
+                result.note_oversized(name);
+                if growth > 0 {
+                    continue;
+                }
+            }
             assigned.insert(name, Assigned { text: variable.literal(), length });
             result.variables.push((name.clone(), variable));
         }
         result
     }
 
-    /// The variables as a login gets them, where an unset name is empty.
+    fn note_oversized(&mut self, name: &VarName) {
+        if !self.oversized.contains(name) {
+            self.oversized.push(name.clone());
+        }
+    }
+
+    /// The environment as a login gets it, where an unset name is empty.
+    pub fn filled_in(&self, inherited: impl Fn(&VarName) -> Option<String>) -> Self {
+        self.with_known(|name| Some(inherited(name).unwrap_or_default()))
+    }
+
+    /// The text of each variable that has no reference and is not too long.
+    pub fn literals(&self) -> BTreeMap<VarName, String> {
+        let fitting = self.variables.iter().filter(|(name, _)| !self.oversized.contains(name));
+        fitting.filter_map(|(name, variable)| Some((name.clone(), variable.literal()?))).collect()
+    }
+
+    /// The variables as a login gets them.
     pub fn evaluate(
         &self,
         inherited: impl Fn(&VarName) -> Option<String>,
     ) -> BTreeMap<VarName, String> {
-        let known = self.with_known(|name| Some(inherited(name).unwrap_or_default())).variables;
-        known.into_iter().filter_map(|(name, variable)| Some((name, variable.literal()?))).collect()
+        self.filled_in(inherited).literals()
     }
 }
 

@@ -138,10 +138,6 @@ impl Selection {
         chain
     }
 
-    pub fn has_commands(&self) -> bool {
-        self.captures || !self.run.is_empty()
-    }
-
     pub fn sets(&self, variable: &VarName) -> bool {
         self.contributions.iter().any(|contribution| contribution.variable == *variable)
     }

@@ -7,6 +7,8 @@ use crate::model::VarName;
 
 pub struct Csh;
 
+const LONG_VALUE: usize = 4096;
+
 impl Syntax for Csh {
     fn quote(&self, text: &str) -> String {
         let mut word = String::from("'");
@@ -62,6 +64,13 @@ endif
         format!("setenv {name} {word}\n")
     }
 
+    // tcsh copies the whole environment for each `setenv`, so the long values come last.
+    fn export_all(&self, assignments: &[(&str, String)]) -> String {
+        let mut by_length: Vec<_> = assignments.iter().collect();
+        by_length.sort_by_key(|(_, word)| word.len() / LONG_VALUE);
+        by_length.into_iter().map(|(name, word)| self.export(name, word)).collect()
+    }
+
     fn unexport(&self, name: &str) -> String {
         format!("unsetenv {name}\n")
     }
@@ -70,13 +79,25 @@ endif
         format!("set {name} = {word}\n")
     }
 
-    fn export_those_set(&self, name: &str, prefix: &str, variables: &[&VarName]) -> String {
-        let add = |variable| {
+    // A backslash inside a command's name keeps it from being an alias.
+    fn export_copy(&self, name: &VarName, copy: &str) -> String {
+        format!("if ( $?{name} ) eval 's\\etenv {copy} ${{{name}:q}}'\n")
+    }
+
+    fn if_shorter(&self, names: &[&VarName], limit: usize, body: &str) -> String {
+        let add = |name| {
             format!(
-                "if ( $?{variable} ) eval 'setenv {name} ${{{name}:q}}\"{prefix}{variable}=\"${{{variable}:q}}'\n"
+                "if ( $?{name} ) eval 'if ( 1 ) set _softprov_one = ( ${{_softprov_one:q}} ${{{name}:q}} )'\n"
             )
         };
-        self.export(name, "''") + &variables.iter().map(add).collect::<String>()
+        let is_shorter = format!("${{%_softprov_one}} < {limit}");
+        self.assign("_softprov_one", "''")
+            + &names.iter().map(add).collect::<String>()
+            + &self.choose(&[(is_shorter, body.into())], "")
+    }
+
+    fn find_terminal(&self, name: &str) -> String {
+        format!("set {name} = /dev/null\nif ( -t 2 && -w /dev/stderr ) set {name} = /dev/stderr\n")
     }
 
     // With an `x` in front, no word is empty or looks like an operator.
@@ -150,6 +171,28 @@ unalias _softprov_capture
 
     fn source(&self, word: &str, to: &str) -> String {
         self.run(&self.quote(&format!("if ( -r {word} ) source {word}")), to)
+    }
+
+    fn isolate(&self, steps: &[String]) -> String {
+        const RESET: &str = "set argv = ()\n";
+        format!(
+            "set _softprov_arguments = ( ${{argv:q}} )\n{RESET}{}set argv = ( ${{_softprov_arguments:q}} )\n",
+            steps.join(RESET)
+        )
+    }
+
+    // csh looks for an alias only at the start of a command, and not after the condition of an `if`.
+    fn without_aliases(&self, statements: String) -> String {
+        const COMMANDS: [&str; 7] =
+            ["eval", "printenv", "set", "setenv", "source", "unset", "unsetenv"];
+        let mut guarded = String::with_capacity(statements.len());
+        for line in statements.split_inclusive('\n').map(|line| line.trim_start_matches(' ')) {
+            if line.split_once(' ').is_some_and(|(word, _)| COMMANDS.contains(&word)) {
+                guarded += "if ( 1 ) ";
+            }
+            guarded += line;
+        }
+        guarded
     }
 
     fn clean_up(&self, _: &BTreeSet<&str>) -> String {

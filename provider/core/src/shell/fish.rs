@@ -46,13 +46,21 @@ impl Syntax for Fish {
         format!("set -g {name} {word}\n")
     }
 
-    fn export_those_set(&self, name: &str, prefix: &str, variables: &[&VarName]) -> String {
-        let add = |variable| {
-            format!(
-                "set -q {variable}; and set -gx {name} \"${name}\"'{prefix}{variable}='\"${variable}\"\n"
-            )
-        };
-        self.export(name, "''") + &variables.iter().map(add).collect::<String>()
+    fn export_copy(&self, name: &VarName, copy: &str) -> String {
+        format!("set -q {name}; and set -gx {copy} \"${name}\"\n")
+    }
+
+    fn if_shorter(&self, names: &[&VarName], limit: usize, body: &str) -> String {
+        let values: String = names.iter().map(|name| format!("${name}")).collect();
+        let is_shorter = format!("test (string length -- \"{values}\") -lt {limit}");
+        self.choose(&[(is_shorter, body.into())], "")
+    }
+
+    // The hook sends a cache's stderr to /dev/null, and notes beforehand whether it was a terminal.
+    fn find_terminal(&self, name: &str) -> String {
+        format!(
+            "set -g {name} /dev/null\nset -q _softprov_terminal; and test -w /dev/stderr; and set {name} /dev/stderr\n"
+        )
     }
 
     fn equal(&self, left: &str, right: &str) -> String {
@@ -73,7 +81,7 @@ impl Syntax for Fish {
         let skip_empty = if keep_empty { "" } else { "test -z \"$_softprov_one\"; or " };
         format!(
             r#"for _softprov_one in (string split -- '{separator}' {word})
-  {skip_empty}contains -- "$_softprov_one" (string split -- '{separator}' "$_softprov_list")[2..]
+  {skip_empty}builtin contains -- "$_softprov_one" (string split -- '{separator}' "$_softprov_list")[2..]
   or set _softprov_list "$_softprov_list{separator}$_softprov_one"
 end
 "#
@@ -97,7 +105,12 @@ test -z "$_softprov_list"; or set -gx {name} "$_softprov_list"
     }
 
     fn source(&self, word: &str, to: &str) -> String {
-        format!("test -r {word}; and source {word} </dev/null >{to} 2>&1; true\n")
+        format!("test -r {word}; and builtin source {word} </dev/null >{to} 2>&1; true\n")
+    }
+
+    // A file that fish sources has its own arguments, and fish has no such options.
+    fn isolate(&self, steps: &[String]) -> String {
+        steps.concat()
     }
 
     fn clean_up(&self, copies: &BTreeSet<&str>) -> String {

@@ -57,8 +57,14 @@ pub trait Syntax {
     /// Sets a variable of the shell's own.
     fn assign(&self, name: &str, word: &str) -> String;
 
-    /// Exports `name` as `{prefix}NAME=value` for each of `variables` that is set.
-    fn export_those_set(&self, name: &str, prefix: &str, variables: &[&VarName]) -> String;
+    /// Exports `copy` with the value of `name`, if that is set.
+    fn export_copy(&self, name: &VarName, copy: &str) -> String;
+
+    /// Runs `body` if the values of these variables together have fewer than `limit` characters.
+    fn if_shorter(&self, names: &[&VarName], limit: usize, body: &str) -> String;
+
+    /// Sets a variable of the shell's own to a file that leads to the login's terminal, or to `/dev/null`.
+    fn find_terminal(&self, name: &str) -> String;
 
     /// The condition that two words are the same.
     fn equal(&self, left: &str, right: &str) -> String;
@@ -79,11 +85,20 @@ pub trait Syntax {
     /// Sets a variable of the shell's own to what these words print when run.
     fn capture(&self, name: &VarName, words: &str) -> String;
 
-    /// Runs a word as a command, with no input and its output sent to the file `to`. The script goes on if it fails.
+    /// Runs a word as a command, with no input and its output sent to the file that the word `to` names. The script goes on if it fails.
     fn run(&self, word: &str, to: &str) -> String;
 
     /// Like [`Syntax::run`], but sources the file that the word names, if it is readable.
     fn source(&self, word: &str, to: &str) -> String;
+
+    /// Runs the statements of steps so that each sees no arguments and no option that makes an
+    /// error fatal, and so that none can change those of the caller.
+    fn isolate(&self, steps: &[String]) -> String;
+
+    /// Makes the statements mean the same whatever aliases the user has. For sh the hook sees to that.
+    fn without_aliases(&self, statements: String) -> String {
+        statements
+    }
 
     /// Removes the script's own variables, with the `copies` that references were read from.
     fn clean_up(&self, copies: &BTreeSet<&str>) -> String;
@@ -186,8 +201,14 @@ impl Shell {
         self.prepare(variables.values()) + &self.syntax().capture(name, &words)
     }
 
-    /// The statement for one step of a key's `run`, whose output goes to the file `to`.
-    pub fn step(self, step: &Step, to: &str) -> String {
+    /// The statements for the steps of keys' `run`. The word `to` names the file for their output.
+    pub fn steps<'a>(self, steps: impl IntoIterator<Item = &'a Step>, to: &str) -> String {
+        let mut statements: Vec<_> = steps.into_iter().map(|step| self.step(step, to)).collect();
+        statements.retain(|statement| !statement.is_empty());
+        if statements.is_empty() { String::new() } else { self.syntax().isolate(&statements) }
+    }
+
+    fn step(self, step: &Step, to: &str) -> String {
         match step {
             Step::Command { text, shell } => {
                 let is_for_this_shell = match shell {

@@ -73,12 +73,19 @@ esac
         format!("{name}={word}\n")
     }
 
-    fn export_those_set(&self, name: &str, prefix: &str, variables: &[&VarName]) -> String {
-        let parts: String = variables
-            .iter()
-            .map(|variable| format!("${{{variable}+{prefix}{variable}=${variable}}}"))
-            .collect();
-        self.export(name, &format!("\"{parts}\""))
+    fn export_copy(&self, name: &VarName, copy: &str) -> String {
+        format!("case ${{{name}+set}} in set) export {copy}=\"${name}\" ;; esac\n")
+    }
+
+    fn if_shorter(&self, names: &[&VarName], limit: usize, body: &str) -> String {
+        let values: String = names.iter().map(|name| format!("${{{name}-}}")).collect();
+        let is_shorter = format!("[ ${{#_softprov_one}} -lt {limit} ]");
+        format!("_softprov_one={values}\n") + &self.choose(&[(is_shorter, body.into())], "")
+    }
+
+    // The hook sends a cache's stderr to /dev/null, so stdout has to tell.
+    fn find_terminal(&self, name: &str) -> String {
+        format!("if [ -t 1 ] && true >/dev/tty; then {name}=/dev/tty; else {name}=/dev/null; fi\n")
     }
 
     fn equal(&self, left: &str, right: &str) -> String {
@@ -135,6 +142,31 @@ done
 
     fn source(&self, word: &str, to: &str) -> String {
         self.run(&self.quote(&format!("[ ! -r {word} ] || . {word}")), to)
+    }
+
+    // A function would give the steps their own arguments, but would also make local whatever a
+    // sourced file sets with `declare -x`. So the caller's arguments and options are written as a
+    // command that restores them. That command is part of the text that `eval` gets, so nothing
+    // that a step does can change it.
+    fn isolate(&self, steps: &[String]) -> String {
+        const RESET: &str = "set +eu; set --\n";
+        let statements = self.quote(&format!("{RESET}{}{RESET}", steps.join(RESET)));
+        format!(
+            r#"_softprov_rest='set --'
+for _softprov_one in ${{1+"$@"}}; do
+  _softprov_rest="$_softprov_rest '"
+  while case $_softprov_one in *\'*) ;; *) false ;; esac; do
+    _softprov_rest=$_softprov_rest${{_softprov_one%%\'*}}"'\\''"
+    _softprov_one=${{_softprov_one#*\'}}
+  done
+  _softprov_rest=$_softprov_rest$_softprov_one\'
+done
+case $- in *u*) _softprov_rest="$_softprov_rest; set -u" ;; esac
+case $- in *e*) _softprov_rest="$_softprov_rest; set -e" ;; esac
+eval {statements}"$_softprov_rest"
+unset _softprov_rest _softprov_one
+"#
+        )
     }
 
     fn clean_up(&self, copies: &BTreeSet<&str>) -> String {
