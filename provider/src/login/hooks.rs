@@ -3,9 +3,9 @@
 //! The files in `hooks/` are templates. Each `@NAME@` in them is filled in, indentation is removed,
 //! and lines with `#` in the first column are dropped. [`super::cache`] explains what the hooks do.
 
-use std::path::PathBuf;
+use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use softprov_core::model::{Arch, Fleet, HostName, Shell, SiteName, StageName, Stored};
 use softprov_system::{
@@ -13,25 +13,42 @@ use softprov_system::{
     machine,
 };
 
-use super::cache;
+use super::{cache, process::LINKER_VARIABLES};
 use crate::root::{Root, STAGES};
 
 const FOLDER: &str = "login";
 const PROFILE: &str = "login/profile.json";
 
+/// The file that `BASH_ENV` names.
+const JOBS: &str = "login/jobs.bash";
+
 /// Each script's path under ROOT, shell and template. They are installed in this order, so a hook
 /// never exists without the files that it sources.
-const SCRIPTS: [(&str, Shell, &str); 10] = [
-    ("login/uncached.sh", Shell::Sh, include_str!("hooks/uncached.sh")),
-    ("login/commands.sh", Shell::Sh, include_str!("hooks/commands.sh")),
-    ("login/posix.sh", Shell::Sh, include_str!("hooks/posix.sh")),
+const SCRIPTS: [(&str, Shell, &str); 17] = [
+    ("login/start.sh", Shell::Sh, include_str!("hooks/start.sh")),
+    ("login/plainly.sh", Shell::Sh, include_str!("hooks/plainly.sh")),
     ("login/complete.bash", Shell::Sh, include_str!("hooks/complete.bash")),
     ("login/complete.zsh", Shell::Sh, include_str!("hooks/complete.zsh")),
+    ("login/uncached.sh", Shell::Sh, include_str!("hooks/uncached.sh")),
+    ("login/commands.sh", Shell::Sh, include_str!("hooks/commands.sh")),
+    (JOBS, Shell::Sh, include_str!("hooks/jobs.bash")),
+    ("login/hook.sh", Shell::Sh, include_str!("hooks/hook.sh")),
+    ("login/hook.bash", Shell::Sh, include_str!("hooks/hook.bash")),
+    ("login/start.csh", Shell::Csh, include_str!("hooks/start.csh")),
+    ("login/plainly.csh", Shell::Csh, include_str!("hooks/plainly.csh")),
     ("login/run.csh", Shell::Csh, include_str!("hooks/run.csh")),
+    // The `soft` alias of every running shell names this path, so it must stay.
     ("login/soft.csh", Shell::Csh, include_str!("hooks/soft.csh")),
-    ("software-env.sh", Shell::Sh, include_str!("hooks/hook.sh")),
-    ("software-env.csh", Shell::Csh, include_str!("hooks/hook.csh")),
+    ("login/hook.tcsh", Shell::Csh, include_str!("hooks/hook.tcsh")),
+    ("software-env.sh", Shell::Sh, include_str!("hooks/software-env.sh")),
+    ("software-env.csh", Shell::Csh, include_str!("hooks/software-env.csh")),
     ("software-env.fish", Shell::Fish, include_str!("hooks/hook.fish")),
+];
+
+/// Lines that stand for a piece of text that several scripts have. Sourcing it would cost each login time.
+const PIECES: [(&str, &str); 2] = [
+    ("@FUNCTIONS@\n", include_str!("hooks/functions.sh")),
+    ("@EXPORT@\n", include_str!("hooks/export.sh")),
 ];
 
 /// What a login knows of its host. No release changes it.
@@ -83,8 +100,8 @@ impl Profile {
 /// All that the hooks of one host are made from.
 pub struct Hooks<'a> {
     pub profile: Profile,
-    /// The path by which logins start softprov. `None` means the running program's own.
-    pub binary: Option<&'a str>,
+    /// The absolute path by which logins start softprov.
+    pub binary: &'a Path,
     /// The old tools' login script, which is sourced while the user's stage has no release.
     pub legacy_hook: Option<&'a str>,
 }
@@ -95,38 +112,40 @@ type LineValues = Vec<(&'static str, String)>;
 impl Hooks<'_> {
     /// Writes only the files that differ, so a release in progress changes nothing that logins read.
     pub fn install(&self, root: &Root) -> Result<()> {
-        let binary = match self.binary {
-            Some(binary) => binary.to_owned(),
-            None => path_as_text(
-                softprov_system::machine::softprov_command()
-                    .context("cannot find the path of softprov: set `binary` for this host")?,
-            )?,
-        };
-        let absolute_root = path_as_text(disk::real_path(&root.0)?)?;
-        ensure!(
-            !absolute_root.contains('\n') && !binary.contains('\n'),
-            "the path of ROOT or of softprov contains a line break"
-        );
+        let absolute_root = disk::absolute(&root.0)?;
+        let absolute_root = path_as_text(&absolute_root)?;
+        let binary = path_as_text(self.binary)?;
         disk::create_public_dir(&root.join(FOLDER))?;
         disk::sweep(&root.join(FOLDER))?;
         disk::update(&root.join(PROFILE), &self.profile.to_bytes(), Readers::Everyone)?;
         cache::write_landmark(root)?;
         for (path, shell, template) in SCRIPTS {
-            let script = self.render(shell, template, &absolute_root, &binary);
+            let script = self.render(shell, template, absolute_root, binary);
             disk::update(&root.join(path), script.as_bytes(), Readers::Everyone)?;
         }
         Ok(())
+    }
+
+    /// The folder and the files that [`Self::install`] makes, relative to ROOT.
+    pub fn paths() -> impl Iterator<Item = &'static str> {
+        [FOLDER, PROFILE].into_iter().chain(SCRIPTS.map(|(path, ..)| path))
     }
 
     fn render(&self, shell: Shell, template: &str, root: &str, binary: &str) -> String {
         let profile = &self.profile;
         let quote = |text: &str| shell.syntax().quote(text);
         let mut script = format!("# Written by softprov, which is {binary}\n");
+        let mut template = template.to_owned();
+        for (line, piece) in PIECES {
+            template = template.replace(line, piece);
+        }
         for line in template.lines().filter(|line| !line.starts_with('#')) {
             for line_values in self.copies_of(line, shell) {
                 let value = |name: &str| match name {
                     "ROOT" => Some(quote(root)),
                     "BINARY" => Some(quote(binary)),
+                    "JOBS" => Some(quote(&format!("{}/{JOBS}", escape_for_bash_env(root)))),
+                    "LINKER_VARIABLES" => Some(LINKER_VARIABLES.join(" ")),
                     "HOST" => Some(quote(&profile.host)),
                     "SOFT" => Some(profile.soft_file().into()),
                     "STAGE" => Some(profile.own_stage.to_string()),
@@ -145,7 +164,7 @@ impl Hooks<'_> {
                 script.push('\n');
             }
         }
-        script
+        shell.syntax().without_aliases(script)
     }
 
     /// Returns one entry for each time that a line is written. Most are written once, but a line
@@ -163,6 +182,8 @@ impl Hooks<'_> {
                 .collect()
         } else if line.contains("@EACH_STAGE@") {
             stages.map(|(stage, _)| vec![("EACH_STAGE", stage.to_string())]).collect()
+        } else if line.contains("@EACH_LINKER_VARIABLE@") {
+            LINKER_VARIABLES.map(|name| vec![("EACH_LINKER_VARIABLE", name.into())]).into()
         } else if line.contains("@LEGACY@") {
             self.legacy_hook
                 .iter()
@@ -178,8 +199,14 @@ fn without_shell_suffix(hook: &str) -> &str {
     [".sh", ".csh", ".fish"].iter().find_map(|suffix| hook.strip_suffix(suffix)).unwrap_or(hook)
 }
 
-fn path_as_text(path: PathBuf) -> Result<String> {
-    path.into_os_string().into_string().ok().context("the path of ROOT or of softprov is not UTF-8")
+fn path_as_text(path: &Path) -> Result<&str> {
+    let text = path.to_str().filter(|text| !text.contains('\n'));
+    text.with_context(|| format!("the path {path:?} is not UTF-8, or contains a line break"))
+}
+
+/// bash expands the value of `BASH_ENV` like a text in double quotes.
+fn escape_for_bash_env(path: &str) -> String {
+    path.replace('\\', r"\\").replace('$', r"\$").replace('`', r"\`")
 }
 
 /// Replaces each `@NAME@` that has a value, in one pass, so that no value is searched for names.

@@ -2,10 +2,32 @@
 //!
 //! A value need not be UTF-8, and must be restored exactly when it is taken back. So each invalid
 //! byte is replaced by a stand-in character when it is read, and put back when a script is printed.
+//!
+//! The variables that steer the dynamic linker could keep softprov from starting. So the hooks
+//! rename them for this process, and here they get their names back.
 
-use std::os::unix::ffi::OsStrExt;
+use std::{
+    ffi::OsString,
+    os::unix::ffi::{OsStrExt, OsStringExt},
+    process::Command,
+};
 
-use super::applied::Variables;
+use softprov_core::model::VarName;
+
+use super::records::{self, Variables};
+
+/// The variables that the hooks rename, without their `LD_`.
+pub const LINKER_VARIABLES: [&str; 7] = [
+    "ASSUME_KERNEL",
+    "AUDIT",
+    "DEBUG",
+    "LIBRARY_PATH",
+    "PRELOAD",
+    "SHOW_AUXV",
+    "TRACE_LOADED_OBJECTS",
+];
+/// What the hooks put in place of `LD_`. It is no longer, so a value that fitted still does.
+const RENAMED: &str = "_S_";
 
 /// The stand-in for a byte is this code point plus the byte, in a private use area of Unicode.
 const STAND_INS: u32 = 0x10_fe00;
@@ -15,12 +37,24 @@ pub struct ProcessEnvironment {
     has_stand_ins: bool,
 }
 
+/// Returns the name that a variable of this process has in the user's shell, if a shell can have it.
+fn variable_name(name: &str) -> Option<VarName> {
+    match name.strip_prefix(RENAMED) {
+        Some(rest) if LINKER_VARIABLES.contains(&rest) => Some(VarName::own(&format!("LD_{rest}"))),
+        // A record's prefix may make it longer than a name that a site can choose.
+        _ if records::is_record(name) && VarName::length_at_start(name) == name.len() => {
+            Some(VarName::own(name))
+        }
+        _ => name.parse().ok(),
+    }
+}
+
 impl ProcessEnvironment {
     pub fn read() -> Self {
         let mut variables = Variables::new();
         let mut has_stand_ins = false;
         for (name, value) in std::env::vars_os() {
-            let Some(name) = name.to_str().and_then(|name| name.parse().ok()) else { continue };
+            let Some(name) = name.to_str().and_then(variable_name) else { continue };
             let mut text = String::new();
             for chunk in value.as_bytes().utf8_chunks() {
                 text.push_str(chunk.valid());
@@ -32,6 +66,21 @@ impl ProcessEnvironment {
             variables.insert(name, text);
         }
         Self { variables, has_stand_ins }
+    }
+
+    /// Returns a command that has the variables of the user's shell.
+    pub fn command(program: impl Into<OsString>) -> Command {
+        let mut command = Command::new(program.into());
+        for rest in LINKER_VARIABLES {
+            if let Some(value) = std::env::var_os(format!("{RENAMED}{rest}")) {
+                command.env_remove(format!("{RENAMED}{rest}")).env(format!("LD_{rest}"), value);
+            }
+        }
+        command
+    }
+
+    pub fn os_string_of(&self, text: &str) -> OsString {
+        OsString::from_vec(self.bytes_of(text))
     }
 
     /// Encodes a script, turning each stand-in back into the byte that it replaced.

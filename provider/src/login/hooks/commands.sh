@@ -4,10 +4,10 @@ if [ -n "${COMP_CWORD-}" ]; then
   . @ROOT@/login/complete.bash
   return
 fi
-case $1/${2-} in
-  resoft/*) _softprov_do=resoft && . @ROOT@/software-env.sh ;;
-  soft/add | soft/append | soft/delete | soft/purge)
-    _softprov_text=$(@BINARY@ session @ROOT@ "$_softprov_stage" sh "$@") && eval "$_softprov_text"
+case $#/$1/${2-} in
+  1/resoft/) _softprov_do=resoft && . @ROOT@/software-env.sh ;;
+  */resoft/* | */soft/add | */soft/append | */soft/delete | */soft/purge | */soft/edit)
+    _softprov_text=$(. @ROOT@/login/start.sh) && eval "$_softprov_text"
     ;;
-  *) @BINARY@ session @ROOT@ "$_softprov_stage" sh "$@" ;;
+  *) (. @ROOT@/login/start.sh) ;;
 esac

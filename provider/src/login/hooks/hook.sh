@@ -1,20 +1,20 @@
-# shellcheck shell=bash disable=SC1090,SC1091,SC2034
-# The hook for sh-like shells; ../cache.rs explains its steps. Every login pays for what runs here,
-# and in bash `[[` costs a fraction of `[`. So this file is for bash, and posix.sh does the same for
-# the other shells. Comments in the first column are not installed.
-case ${BASH_VERSION-} in '') . @ROOT@/login/posix.sh; return; esac
-# The old tools define resoft as an alias, which would garble the definition below.
-[[ ${BASH_ALIASES[*]-} ]] && { unalias resoft soft softenv software 2>/dev/null || :; }
-resoft() { _softprov resoft; }
-software() { _softprov software "$@"; }
-softenv() { _softprov softenv "$@"; }
-soft() { _softprov soft "$@"; }
-_softprov() { . @ROOT@/login/commands.sh; }
-complete -F _softprov soft software
-_softprov_host=@HOST@ _softprov_stage=@STAGE@ _softprov_done=
-[[ -e ${HOME-}/@OPT_IN@ && -d @ROOT@/stages/@OPTED@ ]] && _softprov_stage=@OPTED@
-case ${SOFTPROV_STAGE-} in @STAGES@) _softprov_stage=$SOFTPROV_STAGE; esac
+# shellcheck shell=sh disable=SC1090,SC1091,SC2016,SC2034,SC3013,SC3044,SC3067
+# The hook for dash, ksh, zsh and similar shells, which plainly.sh sources. It must do the same as hook.bash.
+@FUNCTIONS@
+if [ -n "${ZSH_VERSION-}" ]; then
+  # Some systems read startup files with zsh posing as sh or ksh.
+  _softprov_text=@ROOT@/login/complete.zsh
+  emulate -R zsh +o aliases -c '. "$_softprov_text"'
+elif [ -n "${BASH_VERSION-}" ]; then
+  complete -F _softprov soft software
+fi
+_softprov_host=@HOST@ _softprov_stage=@STAGE@ _softprov_done=''
+if [ -e "${HOME-}"/@OPT_IN@ ] && [ -d @ROOT@/stages/@OPTED@ ]; then _softprov_stage=@OPTED@; fi
+case ${SOFTPROV_STAGE-} in @STAGES@) _softprov_stage=$SOFTPROV_STAGE ;; esac
 _softprov_release=@ROOT@/stages/$_softprov_stage _softprov_cache=${HOME-}/@CACHE@$_softprov_stage.sh
-[[ ! ${_softprov_do-} && -O $_softprov_cache && -O ${HOME-} && $_softprov_cache -ot @ROOT@/login/long-ago ]] &&
-  command . "$_softprov_cache" 2>/dev/null && [[ $_softprov_done ]] && return
-. @ROOT@/login/uncached.sh
+@EXPORT@
+# With `command`, a syntax error in a file does not end the shell.
+if [ -z "${_softprov_do-}" ] && [ -O "$_softprov_cache" ] && [ -O "${HOME-}" ] && [ "$_softprov_cache" -ot @ROOT@/login/long-ago ]; then
+  "${_softprov_dot:-command}" . "$_softprov_cache" 2>/dev/null || :
+fi
+[ -n "$_softprov_done" ] || . @ROOT@/login/uncached.sh
