@@ -1,74 +1,99 @@
-//! Shell statements that apply an environment and record it in the `_SOFTPROV_*` variables, for
-//! the cases in which nothing has to be taken back first. [`super::applied`] describes the records.
+//! Shell statements that apply an environment and write its [records](super::records), for the
+//! cases in which nothing has to be taken back first.
+
+use std::collections::BTreeSet;
 
 use softprov_core::{
-    model::{Shell, Value, VarName},
-    resolve::{Environment, Variable},
+    model::{Shell, Step, Value, VarName},
+    resolve::{Resolution, Variable},
 };
 
-use super::applied::{ID, LONGEST_RECORD, MARK, SET, SET_PATH, Variables, WAS, checksum, id_of};
+use super::{
+    applied::{id_of, is_dropped_by_set_id},
+    records::{ID, PART, Record, RecordedValue, Variables},
+};
+
+/// What a variable may gain beyond what is counted: a record's prefix, or the machine's name.
+const MARGIN: usize = 512;
+/// Shells count characters, and the kernel counts bytes.
+const MOST_BYTES_IN_A_CHARACTER: usize = 4;
 
 /// The statements that apply one environment and record what they set.
 pub struct Application<'a> {
     shell: Shell,
-    environment: &'a Environment,
+    resolution: &'a Resolution,
     id: String,
     statements: String,
-    /// The names and new values of `ID`, `SET` and `SET_PATH`.
-    records: [(&'static str, Value); 3],
+    /// The records, apart from those of the original values.
+    records: Vec<(VarName, Value)>,
+    /// While the inherited values that matter have fewer characters than this together, neither a
+    /// variable nor a record can get too long. Any other shell is left to softprov, which measures each.
+    room: usize,
 }
 
 /// A faster way for bash to apply an environment whose values are all literal.
 pub struct Shortcut {
     /// A word that is empty if softprov has applied nothing to the shell, and the shell has
-    /// inherited none of the plain variables.
+    /// inherited none of the plain variables and no long list.
     pub must_be_empty: String,
     /// The one command that then sets and records everything.
     pub command: String,
 }
 
 impl<'a> Application<'a> {
-    pub fn new(shell: Shell, environment: &'a Environment) -> Self {
-        let mut set = Value::default();
-        let mut path = Value::default();
+    pub fn new(shell: Shell, resolution: &'a Resolution) -> Self {
+        let environment = &resolution.environment;
+        let id = id_of(resolution, &Variables::new());
+        let mut records = vec![(VarName::own(ID), Value::text(&id))];
+        let mut words = Vec::new();
         for (name, variable) in &environment.variables {
-            // A value that only the shell can compute is recorded by a reference to the variable.
-            let value = match variable.literal() {
-                Some(text) => Value::text(&text),
-                None => Value::reference(name.clone()),
+            let Some(text) = variable.literal() else {
+                // Only the shell can compute this value, so the shell copies it.
+                records.push((Record::New(name).name(), Value::reference(name.clone())));
+                words.push(name.to_string());
+                continue;
             };
-            if &**name == "PATH" {
-                path = value;
-            } else if let Some(text) = value.literal()
-                && !variable.is_list()
-            {
-                set.push_text(&format!("{MARK}{name}#{}", checksum(text)));
-            } else {
-                set.append(&Value::join([Value::text(&format!("{MARK}{name}")), value], '='));
+            let recorded = RecordedValue::of(name, &text, variable.separator());
+            if let RecordedValue::Text(text) = &recorded {
+                records.push((Record::New(name).name(), Value::text(text)));
             }
+            words.push(recorded.word(name));
         }
-        if shell.word(&set).len() > LONGEST_RECORD {
-            set = Value::default();
+        for (name, part) in Record::Variables.parts(&words.join(" ")) {
+            records.push((name, Value::text(&part)));
         }
-        let id = id_of(environment, "");
-        let records = [(ID, Value::text(&id)), (SET, set), (SET_PATH, path)];
-        let words = records.each_ref().map(|(name, value)| (*name, shell.word(value)));
+        let assignments: Vec<_> =
+            records.iter().map(|(name, value)| (&**name, shell.word(value))).collect();
         let statements = shell.statements(environment)
             + &shell.prepare_exported(records.iter().map(|(_, value)| value))
-            + &shell.syntax().export_all(&words);
-        Self { shell, environment, id, statements, records }
+            + &shell.syntax().export_all(&assignments);
+        let room = PART.min(environment.room_for_inherited(MARGIN) / MOST_BYTES_IN_A_CHARACTER);
+        Self { shell, resolution, id, statements, records, room }
     }
 
-    /// Returns statements that save in `WAS` the present value of each variable that is `wanted`.
+    fn variables(&self) -> impl Iterator<Item = &(VarName, Variable)> {
+        self.resolution.environment.variables.iter()
+    }
+
+    /// The variables whose inherited values are read, or saved in a record.
+    fn inherited(&self) -> Vec<&VarName> {
+        let mut names: BTreeSet<_> = self.resolution.environment.inherited_inputs();
+        names.extend(self.variables().map(|(name, _)| name));
+        names.into_iter().collect()
+    }
+
+    /// Returns statements that record the present value of each variable that is `wanted`.
     fn save_originals(&self, wanted: impl Fn(&VarName, &Variable) -> bool) -> String {
-        let names: Vec<_> = self
-            .environment
-            .variables
-            .iter()
+        self.variables()
             .filter(|(name, variable)| wanted(name, variable))
-            .map(|(name, _)| name)
-            .collect();
-        self.shell.syntax().export_those_set(WAS, MARK, &names)
+            .map(|(name, _)| self.shell.syntax().export_copy(name, &Record::Old(name).name()))
+            .collect()
+    }
+
+    /// Whether the statements are safe in a shell that has these variables.
+    pub fn has_room_for(&self, current: &Variables) -> bool {
+        let values = self.inherited().into_iter().filter_map(|name| current.get(name));
+        values.map(|value| value.chars().count()).sum::<usize>() < self.room
     }
 
     /// Returns the statements for a shell to which nothing was applied, and which has `current`.
@@ -80,62 +105,100 @@ impl<'a> Application<'a> {
     /// Returns the statements for a cache, which any of the user's shells may run.
     ///
     /// They handle three cases, and then set `_softprov_done`: a shell to which nothing was
-    /// applied, one that has this environment and an intact PATH, and one that has this environment
-    /// but whose PATH was reset. Any other shell is left to softprov.
+    /// applied, one that has this environment intact, and one that has this environment but whose
+    /// PATH was reset. Any other shell is left to softprov.
     pub fn for_cache(&self) -> String {
         let shell = self.shell;
         let syntax = shell.syntax();
-        let reference = |name| Value::reference(VarName::own(name));
-        let id = reference(ID);
-        let path = reference("PATH");
-        let applied_path = reference(SET_PATH);
-        let go = reference("_softprov_go");
-        let equals = |value, text: &str| syntax.equal(&shell.word(value), &syntax.quote(text));
-        let path_contains = |part: &Value| syntax.contains(&shell.word(&path), &shell.word(part));
+        let id = Value::reference(VarName::own(ID));
+        let go = Value::reference(VarName::own("_softprov_go"));
         let set_go = syntax.assign("_softprov_go", "yes");
-        let set_done = syntax.assign("_softprov_done", "yes");
-
-        // In a nested login shell a startup file has often reset PATH, which shows in the loss of
-        // a directory. Applying the environment again is only right if it does not build on the
-        // values that it has set already.
-        let reapply_if_reset = match self.longest_literal_directory() {
-            Some(directory) if !self.environment.reads_what_it_sets() => {
-                syntax.choose(&[(path_contains(&Value::text(directory)), String::new())], &set_go)
-            }
-            _ => String::new(),
-        };
-        let if_fresh = self.save_originals(|_, _| true) + &set_go;
-        let if_applied =
-            syntax.choose(&[(path_contains(&applied_path), set_done.clone())], &reapply_if_reset);
+        let apply = self.save_originals(|_, _| true) + &set_go;
+        let if_fresh = syntax.if_shorter(&self.inherited(), self.room, &apply);
+        let by_id = [
+            (self.equals(&id, ""), if_fresh),
+            (self.equals(&id, &self.id), self.if_applied(&set_go)),
+        ];
+        let if_go = self.statements.clone() + &self.finish(|_| true);
         [
             syntax.assign("_softprov_go", "no"),
-            shell.prepare([&id, &path, &applied_path]),
-            syntax.choose(&[(equals(&id, ""), if_fresh), (equals(&id, &self.id), if_applied)], ""),
+            shell.prepare([&id]),
+            syntax.choose(&by_id, ""),
             shell.prepare([&go]),
-            syntax.choose(&[(equals(&go, "yes"), self.statements.clone() + &set_done)], ""),
+            syntax.choose(&[(self.equals(&go, "yes"), if_go)], ""),
         ]
         .concat()
     }
 
-    /// Of the directories in PATH, the longest is the least likely to be in a system's default.
-    fn longest_literal_directory(&self) -> Option<&str> {
-        self.environment
-            .variables
-            .iter()
-            .filter(|(name, _)| &**name == "PATH")
-            .flat_map(|(_, path)| path.values())
-            .filter_map(Value::literal)
-            .max_by_key(|directory| directory.len())
+    fn equals(&self, value: &Value, text: &str) -> String {
+        let syntax = self.shell.syntax();
+        syntax.equal(&self.shell.word(value), &syntax.quote(text))
     }
 
-    /// Returns `None` unless every value is literal. The shell must be sh.
+    /// Returns the statements that run the steps that are `wanted`, and tell the hook that all is done.
+    fn finish(&self, wanted: impl Fn(&Step) -> bool) -> String {
+        let shell = self.shell;
+        let output = Value::reference(VarName::own("_softprov_output"));
+        let all = self.resolution.selection.run.iter().map(|(_, step)| step);
+        let mut steps = shell.steps(all.filter(|step| wanted(step)), &shell.word(&output));
+        if !steps.is_empty() {
+            let start =
+                shell.syntax().find_terminal("_softprov_output") + &shell.prepare([&output]);
+            steps.insert_str(0, &start);
+        }
+        steps + &shell.syntax().assign("_softprov_done", "yes")
+    }
+
+    /// Returns the statements of a cache for a shell that has had this environment applied.
+    fn if_applied(&self, set_go: &str) -> String {
+        let shell = self.shell;
+        let syntax = shell.syntax();
+        let mut if_intact = self.finish(Step::is_needed_in_nested_shells);
+        for (name, _) in self.variables().filter(|(name, _)| is_dropped_by_set_id(name)) {
+            let value = Value::reference(name.clone());
+            if_intact = shell.prepare_exported([&value])
+                + &syntax.choose(&[(self.equals(&value, ""), String::new())], &if_intact);
+        }
+        let Some((name, variable)) = self.variables().find(|(name, _)| &**name == "PATH") else {
+            return if_intact;
+        };
+        let path = Value::reference(name.clone());
+        let applied_path = Value::reference(Record::New(name).name());
+        let path_contains = |part: &Value| syntax.contains(&shell.word(&path), &shell.word(part));
+
+        // In a nested login shell a startup file has often reset PATH, which shows in the loss of
+        // a directory; the longest is the least likely to be in a system's default. Applying the
+        // environment again is only right if it does not build on the values that it has set already.
+        let environment = &self.resolution.environment;
+        let directories = variable.values().iter().filter_map(Value::literal);
+        let reapply_if_reset = match directories.max_by_key(|directory| directory.len()) {
+            Some(longest) if !environment.reads_what_it_sets() => {
+                let inputs = Vec::from_iter(environment.inherited_inputs());
+                let reapply = syntax.if_shorter(&inputs, self.room, set_go);
+                syntax.choose(&[(path_contains(&Value::text(longest)), String::new())], &reapply)
+            }
+            _ => String::new(),
+        };
+        let branches = [
+            // A long PATH is recorded by checksums, which only softprov can compare.
+            (self.equals(&applied_path, ""), String::new()),
+            (path_contains(&applied_path), if_intact),
+        ];
+        shell.prepare([&path, &applied_path]) + &syntax.choose(&branches, &reapply_if_reset)
+    }
+
+    /// Returns `None` unless every value is literal and there are no steps. The shell must be sh.
     pub fn shortcut(&self) -> Option<Shortcut> {
+        if !self.resolution.selection.run.is_empty() {
+            return None;
+        }
         let mut must_be_empty = format!("${{{ID}-}}");
-        // This is an `export`, to which the other assignments are added.
-        let mut command =
-            self.save_originals(|_, variable| variable.is_list()).trim_end().to_owned();
-        for (name, variable) in &self.environment.variables {
-            if !variable.is_list() {
+        let mut command = String::from("export");
+        for (name, variable) in self.variables() {
+            if variable.is_list() {
+                must_be_empty += &format!("${{{name}+${{{name}:{PART}:1}}}}");
+                command += &format!(" ${{{name}+\"{}=${name}\"}}", Record::Old(name).name());
+            } else {
                 must_be_empty.extend(["${", name, "+1}"]);
             }
             command.extend([" ", name, "=", &self.shell.syntax().quote(&variable.literal()?)]);

@@ -1,22 +1,7 @@
 //! Taking variables back: moving a shell from the environment that softprov applied to another one,
 //! or to none, without losing what the user has changed by hand.
 //!
-//! # The records
-//!
-//! What softprov did to a shell is recorded in exported variables. A nested shell inherits the
-//! records together with the values that they describe, so it can take those back too.
-//!
-//! | variable | contents |
-//! | --- | --- |
-//! | `_SOFTPROV_ID` | A hash of the environment and the edits. If it is empty or unset, nothing was applied and the other records are ignored. |
-//! | `_SOFTPROV_WAS` | `;%%;NAME=value` for each applied variable that had a value before. |
-//! | `_SOFTPROV_SET` | One entry for each applied variable except PATH: `;%%;NAME=value`, or `;%%;NAME#crc32`. |
-//! | `_SOFTPROV_PATH` | The applied PATH. It is separate so that a cache can compare PATH with it. |
-//! | `_SOFTPROV_EDITS` | What `soft` has changed in this shell; see [`super::edits`]. |
-//!
-//! Of a *plain* variable (one that is not a list) we only need to know whether it has changed, so a
-//! checksum is enough. The full value is recorded for a list, whose elements are needed, and for a
-//! value that the shell computed itself.
+//! [`super::records`] describes how a shell remembers what was applied to it.
 //!
 //! # The user's own changes
 //!
@@ -31,7 +16,9 @@
 //! | `Delete` | kept, unless the keys now give another value | kept | stay removed |
 //!
 //! A variable that the new environment does not set gets its original value back, or is unset if
-//! it had none. But a value of the user's own is then kept, whatever the cause.
+//! it had none. But a value of the user's own is then kept, whatever the cause. A variable that
+//! [a set-id program drops](is_dropped_by_set_id) is not the user's doing if it is missing, and
+//! always comes back.
 //!
 //! # Merging lists
 //!
@@ -48,55 +35,23 @@
 //! ```
 
 use std::{
-    collections::{BTreeMap, HashSet},
+    collections::{BTreeMap, HashMap, HashSet},
     hash::{DefaultHasher, Hash, Hasher},
 };
 
 use softprov_core::{
     model::VarName,
-    resolve::{Environment, LONGEST_VARIABLE},
+    resolve::{Resolution, room_for_value},
 };
 
-pub const ID: &str = "_SOFTPROV_ID";
-pub const WAS: &str = "_SOFTPROV_WAS";
-pub const SET: &str = "_SOFTPROV_SET";
-pub const SET_PATH: &str = "_SOFTPROV_PATH";
-pub const EDITS: &str = "_SOFTPROV_EDITS";
-/// Starts each entry in `WAS` and `SET`.
-pub const MARK: &str = ";%%;";
-/// A longer record is left empty. That variables cannot be taken back is better than an
-/// environment so large that no program can start.
-pub const LONGEST_RECORD: usize = LONGEST_VARIABLE / 2;
-
-pub type Variables = BTreeMap<VarName, String>;
-
-/// The value that softprov gave a variable, as far as it was recorded.
-#[derive(Debug, PartialEq)]
-enum RecordedValue {
-    Text(String),
-    Checksum(String),
-}
-
-pub fn checksum(text: &str) -> String {
-    format!("{:x}", crc32fast::hash(text.as_bytes()))
-}
-
-impl RecordedValue {
-    fn matches(&self, value: Option<&String>) -> bool {
-        value.is_some_and(|value| match self {
-            Self::Text(text) => text == value,
-            Self::Checksum(sum) => *sum == checksum(value),
-        })
-    }
-}
+use super::records::{self, ID, Recorded, RecordedValue, Variables, checksum};
 
 /// What the records in a shell's environment say.
 #[derive(Debug, Default)]
 pub struct Applied {
     /// `None` if nothing was applied.
     pub id: Option<String>,
-    was: Variables,
-    set: BTreeMap<VarName, RecordedValue>,
+    recorded: Recorded,
 }
 
 /// Why the environment changes. The module's table says what each does to the user's own changes.
@@ -116,53 +71,50 @@ pub enum Cause {
 pub struct NextEnvironment {
     pub id: String,
     pub variables: Variables,
+    /// The records of how it came about: the edits, and the file that was named.
+    pub origin: Variables,
+}
+
+/// What has to change in a shell.
+#[derive(Debug, Default)]
+pub struct Changes {
+    /// The new value of each variable and record, or `None` to unset it.
+    pub variables: Vec<(VarName, Option<String>)>,
+    /// The variables that are left out, because no program could start with them.
+    pub too_long: Vec<VarName>,
 }
 
 /// Returns the id of an environment, which is the same whether a cache or softprov applies it.
-pub fn id_of(environment: &Environment, edits: &str) -> String {
+pub fn id_of(Resolution { environment, selection }: &Resolution, origin: &Variables) -> String {
+    let steps: Vec<_> = selection.run.iter().map(|(_, step)| step.to_string()).collect();
     let mut hasher = DefaultHasher::new();
-    (&environment.variables, edits).hash(&mut hasher);
+    (&environment.variables, steps, origin).hash(&mut hasher);
     format!("{:x}", hasher.finish())
 }
 
-/// Splits `WAS` or `SET` into names, each with the `=value` or `#checksum` that follows it.
-fn entries<'a>(current: &'a Variables, record: &str) -> impl Iterator<Item = (VarName, &'a str)> {
-    let text = current.get(record).map_or("", String::as_str);
-    text.split(MARK).filter_map(|entry| {
-        let (name, rest) = entry.split_at(VarName::length_at_start(entry));
-        Some((VarName::assignable(name).ok()?, rest))
-    })
+/// Whether the dynamic linker takes this variable from a set-id program such as `screen` or
+/// `newgrp`, and so from the shells that it starts.
+pub fn is_dropped_by_set_id(name: &str) -> bool {
+    const OTHERS: &str = "GCONV_PATH GETCONF_DIR GLIBC_TUNABLES HOSTALIASES LIBPATH LOCALDOMAIN \
+        LOCPATH NIS_PATH NLSPATH RESOLV_HOST_CONF RES_OPTIONS SHLIB_PATH TMPDIR TZDIR";
+    ["LD_", "DYLD_", "MALLOC_"].iter().any(|prefix| name.starts_with(prefix))
+        || OTHERS.split(' ').any(|other| other == name)
 }
 
 impl Applied {
-    /// Reads the records among a shell's variables, skipping any entry that is malformed.
     pub fn read(current: &Variables) -> Self {
-        let Some(id) = current.get(ID).filter(|id| !id.is_empty()) else { return Self::default() };
-        let was = entries(current, WAS)
-            .filter_map(|(name, rest)| Some((name, rest.strip_prefix('=')?.to_owned())))
-            .collect();
-        let mut set: BTreeMap<_, _> = entries(current, SET)
-            .filter_map(|(name, rest)| match rest.split_at_checked(1)? {
-                ("#", sum) => Some((name, RecordedValue::Checksum(sum.into()))),
-                (_, text) => Some((name, RecordedValue::Text(text.into()))),
-            })
-            .collect();
-        if let Some(path) = current.get(SET_PATH)
-            && !path.is_empty()
-        {
-            set.insert(VarName::path(), RecordedValue::Text(path.clone()));
-        }
-        Self { id: Some(id.clone()), was, set }
+        Self { id: records::applied_id(current).cloned(), recorded: Recorded::read(current) }
     }
 
     /// Returns the value that a variable would have without softprov.
     fn original<'a>(&'a self, name: &VarName, current: &'a Variables) -> Option<&'a String> {
-        if self.set.contains_key(name) { self.was.get(name) } else { current.get(name) }
+        let Recorded { applied, originals } = &self.recorded;
+        if applied.contains_key(name) { originals.get(name) } else { current.get(name) }
     }
 
     /// Returns every variable as it would be without softprov.
     pub fn originals(&self, current: &Variables) -> Variables {
-        let names = current.keys().chain(self.was.keys());
+        let names = current.keys().chain(self.recorded.originals.keys());
         names
             .filter_map(|name| Some((name.clone(), self.original(name, current)?.clone())))
             .collect()
@@ -170,39 +122,59 @@ impl Applied {
 
     /// Whether PATH still has every directory that was applied.
     pub fn path_is_intact(&self, current: &Variables) -> bool {
-        let Some(RecordedValue::Text(applied)) = self.set.get("PATH") else { return true };
-        current.get("PATH").is_some_and(|path| contains_all(path, applied, ':'))
+        let applied = self.recorded.applied.get("PATH").and_then(|path| path.elements(':'));
+        let Some(applied) = applied else { return true };
+        current.get("PATH").is_some_and(|path| contains_all(path, &applied, ':'))
     }
 
-    /// Returns each variable that has to change, including the records, with its new value or
-    /// `None` to unset it. If `next` is `None`, everything is taken back.
+    /// Returns what has to change, including the records. If `next` is `None`, everything is taken back.
     pub fn change_to(
         &self,
         next: Option<&NextEnvironment>,
         current: &Variables,
         separator: impl Fn(&VarName) -> Option<char>,
         cause: Cause,
-    ) -> Vec<(VarName, Option<String>)> {
-        let no_variables = Variables::new();
-        let wanted = next.map_or(&no_variables, |next| &next.variables);
-        let dropped = self.set.keys().filter(|name| !wanted.contains_key(*name));
-        let mut changes = Vec::new();
-        for name in dropped.chain(wanted.keys()) {
-            let value =
-                self.new_value(name, current.get(name), wanted.get(name), separator(name), cause);
-            changes.push((name.clone(), value));
+    ) -> Changes {
+        let new_value =
+            |name, wanted| self.new_value(name, current.get(name), wanted, separator(name), cause);
+        let fits = |name, value: &Option<String>| {
+            value.as_ref().is_none_or(|text| text.len() <= room_for_value(name))
+        };
+        let mut too_long = Vec::new();
+        let mut values = BTreeMap::new();
+        let mut recorded = Recorded::default();
+        for (name, wanted) in next.iter().flat_map(|next| &next.variables) {
+            // The elements that the user has added can make a list too long.
+            let value = new_value(name, Some(wanted));
+            if !fits(name, &value) {
+                too_long.push(name.clone());
+                continue;
+            }
+            values.insert(name.clone(), value);
+            recorded.applied.insert(name.clone(), RecordedValue::of(name, wanted, separator(name)));
+            if let Some(original) = self.original(name, current) {
+                recorded.originals.insert(name.clone(), original.clone());
+            }
         }
-        match next {
-            Some(next) => {
-                for (name, record) in self.records_of(next, current, separator) {
-                    let record = if record.len() > LONGEST_RECORD { String::new() } else { record };
-                    changes.push((VarName::own(name), Some(record)));
+        for name in self.recorded.applied.keys() {
+            if !values.contains_key(name) {
+                let value = new_value(name, None);
+                if fits(name, &value) {
+                    values.insert(name.clone(), value);
                 }
             }
-            None => changes.extend([ID, WAS, SET, SET_PATH].map(|name| (VarName::own(name), None))),
         }
-        changes.retain(|(name, value)| current.get(name) != value.as_ref());
-        changes
+
+        let old_records = current.keys().filter(|name| records::is_record(name));
+        values.extend(old_records.map(|name| (name.clone(), None)));
+        if let Some(next) = next {
+            let mut new_records = recorded.to_variables();
+            new_records.extend(next.origin.clone());
+            new_records.insert(VarName::own(ID), next.id.clone());
+            values.extend(new_records.into_iter().map(|(name, text)| (name, Some(text))));
+        }
+        values.retain(|name, value| current.get(name) != value.as_ref());
+        Changes { variables: values.into_iter().collect(), too_long }
     }
 
     /// Decides the value of one variable, by the module's table. Only a list has a `separator`.
@@ -214,17 +186,19 @@ impl Applied {
         separator: Option<char>,
         cause: Cause,
     ) -> Option<String> {
-        let original = self.was.get(name);
-        if let Some(recorded) = self.set.get(name)
+        let original = self.recorded.originals.get(name);
+        let was_dropped = now.is_none() && is_dropped_by_set_id(name);
+        if let Some(recorded) = self.recorded.applied.get(name)
             && !recorded.matches(now)
+            && !was_dropped
         {
-            if let (RecordedValue::Text(applied), Some(separator), Some(now)) =
-                (recorded, separator, now)
+            if let (Some(separator), Some(now)) = (separator, now)
+                && let Some(applied) = recorded.elements(separator)
             {
-                let was_reset = cause == Cause::Login && !contains_all(now, applied, separator);
+                let was_reset = cause == Cause::Login && !contains_all(now, &applied, separator);
                 if !was_reset {
                     let new = wanted.or(original).map_or("", String::as_str);
-                    let merged = merge(now, applied, new, separator, cause);
+                    let merged = merge(now, &applied, new, separator, cause);
                     return if merged.is_empty() { None } else { Some(merged) };
                 }
             }
@@ -237,36 +211,12 @@ impl Applied {
         let original = original.filter(|value| separator.is_none() || !value.is_empty());
         wanted.or(original).cloned()
     }
-
-    /// Returns the names and values of the records that describe `next`.
-    fn records_of(
-        &self,
-        next: &NextEnvironment,
-        current: &Variables,
-        separator: impl Fn(&VarName) -> Option<char>,
-    ) -> [(&'static str, String); 4] {
-        let mut was = String::new();
-        let mut set = String::new();
-        let mut path = String::new();
-        for (name, value) in &next.variables {
-            if let Some(original) = self.original(name, current) {
-                was += &format!("{MARK}{name}={original}");
-            }
-            if &**name == "PATH" {
-                path.clone_from(value);
-            } else if separator(name).is_some() {
-                set += &format!("{MARK}{name}={value}");
-            } else {
-                set += &format!("{MARK}{name}#{}", checksum(value));
-            }
-        }
-        [(ID, next.id.clone()), (WAS, was), (SET, set), (SET_PATH, path)]
-    }
 }
 
-fn contains_all(list: &str, elements: &str, separator: char) -> bool {
-    let present: HashSet<_> = list.split(separator).collect();
-    elements.split(separator).all(|element| present.contains(element))
+/// Whether a list has an element for each of the checksums.
+fn contains_all(list: &str, checksums: &[u32], separator: char) -> bool {
+    let present: HashSet<_> = list.split(separator).map(checksum).collect();
+    checksums.iter().all(|sum| present.contains(sum))
 }
 
 /// An element of a list as the shell has it now.
@@ -275,23 +225,29 @@ struct Element<'a> {
     is_users: bool,
 }
 
-/// Returns the list `new`, with the changes that the user made to `applied` to get `now`.
+/// Returns the list `new`, with the changes that the user made to get `now` from the list whose
+/// elements have the checksums `applied`.
 ///
 /// An element that both the user and `new` have is kept twice, so that the user's is still there
 /// when softprov's is taken back.
-fn merge(now: &str, applied: &str, new: &str, separator: char, cause: Cause) -> String {
+fn merge(now: &str, applied: &[u32], new: &str, separator: char, cause: Cause) -> String {
     // Matching starts at the end: of two equal elements, the user added the one in front. What is
     // left unmatched is what the user removed.
-    let mut unmatched: HashSet<_> = applied.split(separator).collect();
-    let mut elements: Vec<_> = now
-        .rsplit(separator)
-        .map(|text| Element { text, is_users: !unmatched.remove(text) })
-        .collect();
+    let mut unmatched: HashMap<u32, usize> = HashMap::new();
+    for sum in applied {
+        *unmatched.entry(*sum).or_default() += 1;
+    }
+    let mut elements = Vec::new();
+    for text in now.rsplit(separator) {
+        let count = unmatched.entry(checksum(text)).or_default();
+        elements.push(Element { text, is_users: *count == 0 });
+        *count = count.saturating_sub(1);
+    }
     elements.reverse();
 
     let mut new: Vec<_> = if new.is_empty() { Vec::new() } else { new.split(separator).collect() };
     if cause == Cause::Delete {
-        new.retain(|element| !unmatched.contains(element));
+        new.retain(|element| unmatched.get(&checksum(element)).is_none_or(|count| *count == 0));
     }
 
     let first_applied = elements.iter().position(|element| !element.is_users).unwrap_or(0);
@@ -326,11 +282,15 @@ mod tests {
 
     /// Returns a shell's variables after a change to `wanted`. Names that end in PATH are lists.
     fn changed(shell: &Variables, wanted: Option<&[(&str, &str)]>, cause: Cause) -> Variables {
-        let next =
-            wanted.map(|wanted| NextEnvironment { id: "1".into(), variables: variables(wanted) });
+        let next = wanted.map(|wanted| NextEnvironment {
+            id: "1".into(),
+            variables: variables(wanted),
+            origin: Variables::new(),
+        });
         let separator = |name: &VarName| name.ends_with("PATH").then_some(':');
         let mut after = shell.clone();
-        for (name, value) in Applied::read(shell).change_to(next.as_ref(), shell, separator, cause)
+        for (name, value) in
+            Applied::read(shell).change_to(next.as_ref(), shell, separator, cause).variables
         {
             match value {
                 Some(value) => after.insert(name, value),
@@ -359,12 +319,47 @@ mod tests {
             ("PATH", "/a:/bin"),
             ("TERM", "xterm"),
             ("_SOFTPROV_ID", "1"),
-            ("_SOFTPROV_WAS", ";%%;CC=cc;%%;PATH=/bin"),
-            ("_SOFTPROV_SET", ";%%;CC#352441c2;%%;MANPATH=/a/man"),
-            ("_SOFTPROV_PATH", "/a:/bin"),
+            ("_SOFTPROV_NEW_PATH", "/a:/bin"),
+            ("_SOFTPROV_OLD_CC", "cc"),
+            ("_SOFTPROV_OLD_PATH", "/bin"),
+            ("_SOFTPROV_VARS", "CC#352441c2 MANPATH#8dd8b91f#8dd8b91f PATH"),
         ];
         assert_eq!(after, variables(&expected));
         assert_eq!(changed(&after, None, Cause::Resoft), before);
+    }
+
+    #[test]
+    fn the_records_of_the_first_release_are_taken_back_too() {
+        let shell = variables(&[
+            ("CC", "abc"),
+            ("MANPATH", "/mine:/a/man"),
+            ("PATH", "/a:/bin"),
+            ("_SOFTPROV_ID", "1"),
+            ("_SOFTPROV_WAS", ";%%;CC=cc;%%;PATH=/bin"),
+            ("_SOFTPROV_SET", ";%%;CC#352441c2;%%;MANPATH=/a/man"),
+            ("_SOFTPROV_PATH", "/a:/bin"),
+        ]);
+        let expected = variables(&[("CC", "cc"), ("MANPATH", "/mine"), ("PATH", "/bin")]);
+        assert_eq!(changed(&shell, None, Cause::Delete), expected);
+    }
+
+    #[test]
+    fn a_list_that_the_users_elements_would_make_too_long_is_left_out() {
+        let mine = "m".repeat(70_000);
+        let mut shell = changed(&Variables::new(), Some(&[("PATH", "/a")]), Cause::Login);
+        shell.extend(variables(&[("PATH", &format!("{mine}:/a"))]));
+        let after = changed(&shell, Some(&[("PATH", &"n".repeat(70_000))]), Cause::Resoft);
+        assert!(after["PATH"] == mine);
+    }
+
+    #[test]
+    fn only_what_set_id_programs_drop_comes_back_with_soft_add() {
+        let wanted = [("CC", "gcc"), ("LD_LIBRARY_PATH", "/lib")];
+        let mut shell = changed(&Variables::new(), Some(&wanted), Cause::Login);
+        shell.retain(|name, _| records::is_record(name));
+        let mut after = changed(&shell, Some(&wanted), Cause::Add);
+        after.retain(|name, _| !records::is_record(name));
+        assert_eq!(after, variables(&wanted[1..]));
     }
 
     #[test]
@@ -398,7 +393,8 @@ mod tests {
             outcomes("PATH", "/a:/b:/c", "/front:/a:/middle:/b:/c:/back", "/new:/a:/c"),
             ["/front:/new:/a:/middle:/c:/back"; 4]
         );
-        assert_eq!(merge("/c:/a:/b:/c", "/a:/b:/c", "/a:/c", ':', Cause::Resoft), "/c:/a:/c");
-        assert_eq!(merge("/a:/mine", "/a", "", ':', Cause::Resoft), "/mine");
+        let applied = ["/a", "/b", "/c"].map(checksum);
+        assert_eq!(merge("/c:/a:/b:/c", &applied, "/a:/c", ':', Cause::Resoft), "/c:/a:/c");
+        assert_eq!(merge("/a:/mine", &applied[..1], "", ':', Cause::Resoft), "/mine");
     }
 }

@@ -14,7 +14,7 @@
 //! 3. If `_softprov_done` is still empty, it starts softprov and runs the script that it prints,
 //!    provided that there is something to do: the stage has a release and the user has a file, or
 //!    `_SOFTPROV_ID` shows that there is an environment to take back. softprov also rewrites the
-//!    cache, unless the environment needs the site's commands to be run.
+//!    cache, unless a value is the output of a command.
 //!
 //! # What the cache tests
 //!
@@ -26,16 +26,17 @@
 //!    change to those does not invalidate the caches of users who do not depend on them.
 //! 2. `$HOME` is the same, and the user's file exists and, if it was theirs, still is.
 //! 3. No `~/.nosoft` or `~/.software` has appeared that takes precedence over that file.
-//! 4. If the file has warnings that the user has not seen, this login is not on a terminal.
+//! 4. If there are warnings or [news](super::news) that the user has not seen, this login is not on a terminal.
 //! 5. The file's text equals the copy in the cache.
 //!
-//! It then applies the environment, or finds that a parent shell has, and sets `_softprov_done`.
-//! If the shell has another environment, which must be taken back first, it leaves that variable
-//! empty. So every kind of failure has the same result: the hook starts softprov.
+//! It then applies the environment, or finds that a parent shell has, runs the keys' steps, and sets
+//! `_softprov_done`. If the shell has another environment, which must be taken back first, or has
+//! inherited values so long that a variable could pass the limit, it leaves that variable empty.
+//! So every kind of failure has the same result: the hook starts softprov.
 //!
 //! # The bash shortcut
 //!
-//! If the environment has no conditions and only literal values, an sh cache starts with one line
+//! If the environment has no conditions or steps and only literal values, an sh cache starts with one line
 //! for bash. That makes the same tests with the cheaper `[[`, checks that nothing was applied and
 //! no plain variable is inherited, sets everything with one `export`, and returns. bash parses one
 //! command at a time, so it never pays for the rest of the file.
@@ -53,6 +54,7 @@
 //! any clock that is not years behind.
 
 use std::{
+    fmt::Display,
     fs,
     io::Write,
     os::unix::fs::DirBuilderExt,
@@ -61,7 +63,7 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
-use softprov_core::model::{Shell, StageName};
+use softprov_core::model::StageName;
 use softprov_system::disk;
 
 use super::{Profile, home};
@@ -69,7 +71,7 @@ use crate::root::Root;
 
 const FOLDER: &str = ".software-cache.d";
 /// Part of a cache's name, so that versions of softprov with different formats can share a home.
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
 /// The file under ROOT that an undamaged cache is older than.
 const LANDMARK: &str = "login/long-ago";
@@ -99,25 +101,34 @@ pub struct Cache {
 }
 
 impl Cache {
+    /// `extension` is a family of shells, or the name of another kind of file that is kept with the caches.
     pub fn at(
         root: &Root,
         home: &Path,
         profile: &Profile,
         stage: &StageName,
-        shell: Shell,
+        extension: impl Display,
     ) -> Self {
         Self {
-            path: home.join(format!("{}{stage}.{shell}", path_before_stage(profile))),
+            path: home.join(format!("{}{stage}.{extension}", path_before_stage(profile))),
             landmark: mtime(&root.join(LANDMARK)),
         }
     }
 
+    fn is_undamaged(&self) -> bool {
+        self.path.metadata().is_ok_and(|found| {
+            found.is_file() && home::is_mine(&found) && found.modified().ok() < self.landmark
+        })
+    }
+
     /// Whether the cache holds `script`, and the hook would accept it as undamaged.
     pub fn holds(&self, script: &str) -> bool {
-        let is_undamaged = |found: fs::Metadata| {
-            found.is_file() && home::is_mine(&found) && found.modified().ok() < self.landmark
-        };
-        self.path.metadata().is_ok_and(is_undamaged) && disk::holds(&self.path, script.as_bytes())
+        self.is_undamaged() && disk::holds(&self.path, script.as_bytes())
+    }
+
+    /// Returns `None` if the file is missing or damaged.
+    pub fn read(&self) -> Option<Vec<u8>> {
+        if self.is_undamaged() { disk::read(&self.path, 16 * disk::MIB).ok() } else { None }
     }
 
     /// Replaces the cache atomically. It is not synced, since a cache lost in a crash is rebuilt.

@@ -1,20 +1,15 @@
 //! The site's commands that run at a login. softprov runs a *captured* command itself, and uses its
 //! output as a value. A *step* goes into the script, and runs in the user's shell.
 
-use std::{
-    cell::RefCell,
-    fs::File,
-    io::IsTerminal,
-    process::{Command, Stdio},
-};
+use std::{cell::RefCell, fs::File, io::IsTerminal, process::Stdio};
 
 use softprov_core::{
-    model::{Name, Span, Step, Value, VarName},
+    model::{Name, Shell, Span, Step, Value, VarName},
     resolve::{Capture, LONGEST_VARIABLE},
 };
 use softprov_system::process::{Finished, run_within};
 
-use super::{Resolution, Session};
+use super::{ProcessEnvironment, Resolution, Session};
 
 /// The time limit of each captured command, so that a login never hangs on one.
 const CAPTURE_TIMEOUT: Span = Span::seconds(3);
@@ -62,7 +57,7 @@ impl Session {
         &self,
         Capture { command: text, variables }: &Capture,
     ) -> Result<String, String> {
-        let mut command = Command::new("/bin/sh");
+        let mut command = ProcessEnvironment::command("/bin/sh");
         command.arg("-c").arg(text).env("ARCH", &*self.profile.arch).stderr(Stdio::null());
         for (name, value) in variables {
             command.env(&**name, self.expand(value, |_| None));
@@ -76,24 +71,30 @@ impl Session {
         Ok(String::from_utf8_lossy(&output).replace('\0', "").trim_end_matches('\n').to_owned())
     }
 
-    /// Returns the script for the steps that are `wanted`. Their output goes to the terminal, or is
-    /// discarded if there is none.
+    /// Returns the statements for the steps that are `wanted`. Their output goes to the terminal,
+    /// or is discarded if there is none.
     pub(super) fn steps(
         &self,
+        shell: Shell,
         resolved: &Resolution,
         wanted: impl Fn(&Name, &Step) -> bool,
-    ) -> Vec<u8> {
+    ) -> String {
+        if resolved.selection.run.is_empty() {
+            return String::new();
+        }
         let has_terminal =
             std::io::stderr().is_terminal() && File::options().write(true).open("/dev/tty").is_ok();
         let output = if has_terminal { "/dev/tty" } else { "/dev/null" };
         let variables = self.evaluate(resolved);
-        let steps = resolved.selection.run.iter().filter(|(key, step)| wanted(key, step));
-        self.as_script(steps.map(|(_, step)| match step {
-            Step::Source(path) => {
-                let path = self.expand(path, |name| variables.get(name).cloned());
-                self.shell.step(&Step::Source(Value::text(&path)), output)
-            }
-            command => self.shell.step(command, output),
-        }))
+        let mut steps = Vec::new();
+        for (_, step) in resolved.selection.run.iter().filter(|(key, step)| wanted(key, step)) {
+            steps.push(match step {
+                Step::Source(path) => Step::Source(Value::text(
+                    &self.expand(path, |name| variables.get(name).cloned()),
+                )),
+                command => command.clone(),
+            });
+        }
+        shell.steps(&steps, output)
     }
 }

@@ -29,7 +29,7 @@ pub struct CacheBody {
     pub shortcut: Option<Shortcut>,
 }
 
-/// Whether the user's file has warnings that the user has yet to see.
+/// Whether there are warnings or news that the user has yet to see.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Warnings {
     NonePending,
@@ -63,7 +63,7 @@ impl CacheInputs<'_> {
         format!(
             "# Made by softprov from ~/{}. It is safe to delete.\n{}",
             self.name,
-            syntax.finish(guarded)
+            syntax.without_aliases(syntax.finish(guarded))
         )
     }
 }

@@ -10,7 +10,7 @@ use softprov_core::{
 };
 use softprov_system::disk;
 
-use super::{Resolution, Session, applied::Variables};
+use super::{Resolution, Session, records::Variables};
 
 /// An active key, as `soft list` shows it.
 #[derive(Debug, Serialize)]
