@@ -81,7 +81,7 @@ drill_2() {
         "on-${architecture%:*} ${architecture#*:} ${architecture%:*}"
     done
   done
-  same 'caches in the one home' "$(on operator sh -c 'ls /home/ann/.software-cache.d | grep -c sitewide')" 3
+  same 'caches in the one home' "$(on operator sh -c 'ls /home/ann/.software-cache.d | grep -c "sitewide.*sh"')" 3
 }
 
 drill_3() {

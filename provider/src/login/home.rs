@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use softprov_core::{
     diagnostic::{Findings, Source},
     formats::{
@@ -21,7 +21,7 @@ pub struct Home {
     /// Whether it belongs to this process's user. Only then is anything written there.
     pub is_mine: bool,
     pub file: UserFile,
-    /// The name and syntax of the user's file.
+    /// The name of the user's file, or the absolute path of the file that was named to `resoft`.
     pub name: String,
     pub dialect: Dialect,
 }
@@ -56,31 +56,75 @@ fn is_trusted(metadata: &Metadata) -> bool {
 }
 
 impl Home {
-    /// Reads `~/.software`, or the file called `soft_file` if there is none.
-    pub fn read(soft_file: &str, findings: &mut Findings) -> Self {
+    /// Reads the `named` file, or else `~/.software`, or else the file called `soft_file`.
+    pub fn read(soft_file: &str, named: Option<&str>, findings: &mut Findings) -> Self {
         let path = PathBuf::from(std::env::var_os("HOME").unwrap_or_default());
         // A file that cannot be examined is chosen, so that its error is reported below.
-        let (name, dialect) =
+        let (own, own_dialect) =
             user_file::choose(soft_file, |name| disk::exists(&path.join(name)).unwrap_or(true));
-        let file = find_user_file(&path, name, findings)
-            .unwrap_or_else(|error| UserFile::Unreachable { why: format!("{error:#}") });
+        let (file, dialect) = match named {
+            Some(named) => (
+                read_named_file(&path, named, findings),
+                Dialect::of_name(named, soft_file).unwrap_or(own_dialect),
+            ),
+            None => (find_user_file(&path, own, findings), own_dialect),
+        };
         Self {
             is_mine: path.metadata().is_ok_and(|home| is_mine(&home)),
             path,
-            file,
-            name: name.into(),
+            file: file.unwrap_or_else(|error| UserFile::Unreachable { why: format!("{error:#}") }),
+            name: named.unwrap_or(own).into(),
             dialect,
         }
     }
 
-    /// Replaces the user's file, or its target if it is a link, and keeps its mode.
+    /// Whether the file in use was named to `resoft`.
+    pub fn has_named_file(&self) -> bool {
+        self.name.starts_with('/')
+    }
+
+    /// The file in use, as messages call it.
+    pub fn shown(&self) -> String {
+        if self.has_named_file() { self.name.clone() } else { format!("~/{}", self.name) }
+    }
+
+    /// Returns the text from which a change to the user's file starts.
+    pub fn text_to_change(&self) -> Result<&str> {
+        match &self.file {
+            UserFile::Read { source, .. } => Ok(&source.text),
+            UserFile::Absent => Ok(""),
+            UserFile::Declined => {
+                bail!("your file is ignored while ~/{} exists", user_file::OPT_OUT)
+            }
+            UserFile::Unreachable { why } => bail!("{why}"),
+            UserFile::Foreign | UserFile::Unusable => {
+                bail!("{} is unreadable or belongs to another user", self.shown())
+            }
+        }
+    }
+
+    /// The bytes that the file had when it was read.
+    fn as_saved(&self) -> &[u8] {
+        match &self.file {
+            UserFile::Read { as_saved, .. } => as_saved,
+            _ => &[],
+        }
+    }
+
+    /// Whether something else has written to the file since it was read.
+    pub fn has_changed_on_disk(&self) -> Result<bool> {
+        let now = disk::read_if_present(&self.path.join(&self.name), user_file::LARGEST)?;
+        Ok(now.unwrap_or_default() != self.as_saved())
+    }
+
+    /// Replaces the user's file, or its target if it is a link, and keeps its mode and encoding.
     pub fn save(&self, text: &str) -> Result<()> {
+        let bytes = text::encode_like(self.as_saved(), text);
+        ensure!(bytes.len() as u64 <= user_file::LARGEST, "{} would be too long", self.shown());
         let link = self.path.join(&self.name);
         let before = disk::metadata_if_present(&link)?;
         let path = match before {
-            Some(_) => {
-                link.canonicalize().with_context(|| format!("cannot read {}", link.display()))?
-            }
+            Some(_) => disk::real_path(&link)?,
             None => link,
         };
         ensure!(
@@ -94,7 +138,7 @@ impl Home {
             path.display()
         );
         let readers = if before.is_some() { disk::Readers::Owner } else { disk::Readers::Usual };
-        disk::replace(&path, text.as_bytes(), readers)?;
+        disk::replace(&path, &bytes, readers)?;
         if let Some(before) = before {
             std::fs::set_permissions(&path, before.permissions())?;
         }
@@ -117,22 +161,39 @@ fn find_user_file(home: &Path, name: &str, findings: &mut Findings) -> Result<Us
     if !is_trusted(&home) || !is_trusted(&found) {
         return Ok(UserFile::Foreign);
     }
-    Ok(read_user_file(&path, name, findings).unwrap_or_else(|error| {
+    Ok(read_user_file(&path, &format!("~/{name}"), is_trusted, findings).unwrap_or_else(|error| {
         findings.warning(format!("cannot use ~/{name}: {}", error.root_cause()));
         UserFile::Unusable
     }))
 }
 
-fn read_user_file(path: &Path, name: &str, findings: &mut Findings) -> Result<UserFile> {
+/// The user chose this file, so it may be a colleague's. But root after `su` has only inherited that choice.
+fn read_named_file(home: &Path, path: &str, findings: &mut Findings) -> Result<UserFile> {
+    if disk::metadata_if_present(home)?.is_some_and(|home| !is_trusted(&home)) {
+        return Ok(UserFile::Foreign);
+    }
+    let file = read_user_file(Path::new(path), path, |_| true, findings);
+    match file.with_context(|| format!("cannot use {path}"))? {
+        UserFile::Unusable => bail!("cannot use {path}: it is not text"),
+        file => Ok(file),
+    }
+}
+
+fn read_user_file(
+    path: &Path,
+    shown: &str,
+    is_acceptable: fn(&Metadata) -> bool,
+    findings: &mut Findings,
+) -> Result<UserFile> {
     // Opening a named pipe must not wait for a writer.
     let file = File::options()
         .read(true)
         .custom_flags(rustix::fs::OFlags::NONBLOCK.bits() as i32)
         .open(path)?;
     let metadata = file.metadata()?;
-    ensure!(metadata.is_file() && is_trusted(&metadata), "it is not a plain file");
+    ensure!(metadata.is_file() && is_acceptable(&metadata), "it is not a plain file");
     let as_saved = disk::read_within(file, user_file::LARGEST, metadata.len())?;
-    Ok(match text::decode(&format!("~/{name}"), as_saved.clone(), findings) {
+    Ok(match text::decode(shown, as_saved.clone(), findings) {
         Some(source) => UserFile::Read { source, as_saved, is_mine: is_mine(&metadata) },
         None => UserFile::Unusable,
     })

@@ -1,10 +1,7 @@
 //! A login that the cache could not handle, and `resoft`: the script to run, and a new cache.
 
 use anyhow::{Result, bail};
-use softprov_core::{
-    model::{Shell, Step},
-    resolve::Decisions,
-};
+use softprov_core::{model::Shell, resolve::Decisions};
 
 use super::{
     Reply, Resolution, Session,
@@ -14,6 +11,8 @@ use super::{
     edits::Edits,
     guard::{self, CacheBody, CacheInputs, Warnings},
     home::UserFile,
+    news::News,
+    too_long_notice,
 };
 
 /// What a login did about the user's cache.
@@ -33,7 +32,7 @@ impl Session {
         let cause = if resoft { Cause::Resoft } else { Cause::Login };
         if matches!(self.home.file, UserFile::Foreign) {
             let notice =
-                format!("~/{} belongs to another user, so it is not applied", self.home.name);
+                format!("{} belongs to another user, so it is not applied", self.home.shown());
             return Ok(Reply { script: Vec::new(), notices: vec![notice] });
         }
         if let UserFile::Unreachable { why } = &self.home.file {
@@ -43,7 +42,7 @@ impl Session {
             || matches!(self.home.file, UserFile::Declined)
             || (!self.has_file() && edits.is_empty());
         if has_nothing_to_apply {
-            let script = self.transition(None, &no_edits, cause);
+            let script = self.script(&self.changes(None, &no_edits, cause).variables, "");
             return Ok(Reply { script, notices: Vec::new() });
         }
 
@@ -51,65 +50,66 @@ impl Session {
         // outcome that holds now, so this resolver runs none.
         let decisions = self.resolver()?.resolve_every_outcome(self.request())?;
         let outcomes = || decisions.leaves().into_iter().flatten();
-        if outcomes().any(|outcome| outcome.selection.has_commands()) {
-            return self.log_in_with_commands(edits, cause);
-        }
-        let present_outcome = decisions
-            .decide(|test| self.facts().holds(test))
-            .expect("the outcome that holds now is always explored");
-        let mut notices = self.notices(present_outcome);
-        let applications = decisions.map(&|leaf| Application::new(self.shell, &leaf.environment));
-        let depends_on_beta = outcomes().any(|outcome| outcome.selection.depends_on_beta);
-        let warnings = if on_terminal || notices.is_empty() {
-            Warnings::NonePending
-        } else {
-            Warnings::Pending
-        };
-        match self.refresh_cache(&applications, depends_on_beta, warnings, cause) {
-            CacheRefresh::Rebuilt => {
-                notices.insert(0, format!("rebuilt your environment from ~/{}", self.home.name))
-            }
-            // Notices are shown when the cache is built, and not at every login.
-            CacheRefresh::UpToDate => notices.clear(),
-            CacheRefresh::Impossible => {}
-        }
-        notices.extend(self.unknown_stage_notice());
-
-        let script = if self.applied.id.is_some() {
+        let news = self.news(on_terminal);
+        let mut reply;
+        // The output of a command may change, so a login that has one is never cached.
+        if outcomes().any(|outcome| outcome.selection.captures) || self.home.has_named_file() {
             let next = self.resolve(edits)?;
-            if !resoft && self.has_applied(&next, edits) {
-                Vec::new()
-            } else {
-                self.transition(Some(&next), edits, cause)
-            }
-        } else if self.shell == Shell::Csh {
-            // csh evaluates the script as one line, where it cannot decide conditions itself.
-            self.transition(Some(present_outcome), edits, cause)
+            reply = self.move_to(&next, edits, cause);
+            reply.notices.splice(..0, self.notices(&next));
         } else {
-            self.script_for_fresh_shell(&applications).into_bytes()
-        };
-        Ok(Reply { script, notices })
+            let present = decisions
+                .decide(|test| self.facts().holds(test))
+                .expect("the outcome that holds now is always explored");
+            let applications = decisions.map(&|leaf| Application::new(self.shell, leaf));
+            reply = match self.script_for_fresh_shell(&applications, present) {
+                Some(script) => Reply { script, notices: Vec::new() },
+                None if edits.is_empty() => self.move_to(present, edits, cause),
+                None => self.move_to(&self.resolve(edits)?, edits, cause),
+            };
+
+            let mut notices = self.notices(present);
+            let is_pending = !on_terminal && (!notices.is_empty() || news == News::Pending);
+            let warnings = if is_pending { Warnings::Pending } else { Warnings::NonePending };
+            let depends_on_beta = outcomes().any(|outcome| outcome.selection.depends_on_beta);
+            match self.refresh_cache(&applications, depends_on_beta, warnings, cause) {
+                CacheRefresh::Rebuilt if news == News::Nothing => notices
+                    .insert(0, format!("rebuilt your environment from {}", self.home.shown())),
+                // Notices are shown when the cache is built, and not at every login.
+                CacheRefresh::UpToDate => notices.clear(),
+                CacheRefresh::Rebuilt | CacheRefresh::Impossible => {}
+            }
+            reply.notices.splice(..0, notices);
+        }
+        if let News::Told(lines) = news {
+            reply.notices.splice(..0, lines);
+        }
+        reply.notices.extend(self.unknown_stage_notice());
+        Ok(reply)
     }
 
-    /// A login that runs the site's commands is never cached, since their output may change.
-    fn log_in_with_commands(&self, edits: &Edits, cause: Cause) -> Result<Reply> {
-        let next = self.resolve(edits)?;
-        let is_applied = cause == Cause::Login && self.has_applied(&next, edits);
-        let mut script =
-            if is_applied { Vec::new() } else { self.transition(Some(&next), edits, cause) };
-        // A nested shell inherits what a sourced file exported, but no alias that a command defined.
-        script.extend(
-            self.steps(&next, |_, step| !is_applied || matches!(step, Step::Command { .. })),
-        );
-        let mut notices = self.notices(&next);
-        notices.extend(self.unknown_stage_notice());
-        Ok(Reply { script, notices })
-    }
-
-    /// Whether this shell has `next` already, and has lost no directory of its PATH.
-    fn has_applied(&self, next: &Resolution, edits: &Edits) -> bool {
-        self.applied.id == Some(applied::id_of(&next.environment, &edits.to_string()))
-            && self.applied.path_is_intact(&self.process.variables)
+    /// Returns the script that gives this shell `next`, whatever it has now.
+    fn move_to(&self, next: &Resolution, edits: &Edits, cause: Cause) -> Reply {
+        let current = &self.process.variables;
+        let mut changes = self.changes(Some(next), edits, cause);
+        let has_it_already = cause == Cause::Login
+            && self.applied.id == Some(applied::id_of(next, &self.origin(edits)))
+            && self.applied.path_is_intact(current);
+        if has_it_already {
+            changes.too_long.clear();
+            changes.variables.retain(|(name, _)| {
+                applied::is_dropped_by_set_id(name) && !current.contains_key(name)
+            });
+        }
+        let steps = self.steps(self.shell, next, |_, step| {
+            !has_it_already || step.is_needed_in_nested_shells()
+        });
+        // The others are too long in every login, and are among the notices of the user's file.
+        changes.too_long.retain(|name| !next.environment.oversized.contains(name));
+        Reply {
+            script: self.script(&changes.variables, &steps),
+            notices: changes.too_long.iter().map(too_long_notice).collect(),
+        }
     }
 
     /// Returns a notice if the hook has ignored `SOFTPROV_STAGE`.
@@ -124,21 +124,33 @@ impl Session {
     /// Returns a script that skips read-only variables, for a shell in which one has stopped the
     /// usual script.
     pub fn log_in_carefully(&self) -> Result<Reply> {
-        let next = self.resolve(&self.edits)?;
-        let script = self.transition(Some(&next), &self.edits, Cause::Login);
-        Ok(Reply { script, notices: Vec::new() })
+        Ok(self.move_to(&self.resolve(&self.edits)?, &self.edits, Cause::Resoft))
     }
 
-    /// Returns the script for a shell to which nothing was applied. Like a cache, it leaves
-    /// references and conditions to the shell, unless the conditions have too many outcomes.
-    fn script_for_fresh_shell(&self, decisions: &Decisions<Application>) -> String {
-        let statements_of = |leaf: &Application| leaf.for_fresh_shell(&self.process.variables);
+    /// Returns the script for a shell to which nothing was applied, or `None` if it has to come
+    /// from [`Self::move_to`]. Like a cache, it leaves references and conditions to the shell,
+    /// unless the conditions have too many outcomes.
+    fn script_for_fresh_shell(
+        &self,
+        decisions: &Decisions<Application>,
+        present: &Resolution,
+    ) -> Option<Vec<u8>> {
+        let current = &self.process.variables;
+        let application = decisions.decide(|test| self.facts().holds(test))?;
+        // csh evaluates the script as one line, where it cannot decide conditions itself.
+        if self.applied.id.is_some()
+            || self.shell == Shell::Csh
+            || !application.has_room_for(current)
+        {
+            return None;
+        }
         let statements = if decisions.is_complete() {
-            self.shell.decisions(decisions, &statements_of)
+            self.shell.decisions(decisions, &|leaf| leaf.for_fresh_shell(current))
         } else {
-            decisions.decide(|test| self.facts().holds(test)).map(statements_of).unwrap_or_default()
+            application.for_fresh_shell(current)
         };
-        self.shell.script(statements)
+        let steps = self.steps(self.shell, present, |_, _| true);
+        Some(self.script(&[], &(self.shell.script(statements) + &steps)))
     }
 
     /// Returns `None` if this login cannot be cached.

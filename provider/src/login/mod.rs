@@ -7,12 +7,15 @@ mod application;
 mod applied;
 mod cache;
 mod commands;
+mod draft;
 mod edits;
 mod guard;
 mod home;
 mod hooks;
 mod log_in;
+mod news;
 mod process;
+mod records;
 mod soft;
 mod why;
 
@@ -31,12 +34,14 @@ use softprov_core::{
 use softprov_system::machine;
 
 use crate::root::Root;
-use applied::{Applied, Cause, NextEnvironment, Variables};
+use applied::{Applied, Cause, Changes, NextEnvironment};
 use commands::CapturedOutputs;
+pub use draft::{Draft, Outlook};
 use edits::Edits;
 use home::{Home, UserFile};
 pub use hooks::{Hooks, Profile};
 use process::ProcessEnvironment;
+use records::{Record, Variables};
 pub use soft::KeyChange;
 pub use why::{Active, Explanation};
 
@@ -81,6 +86,16 @@ pub struct Session {
     outputs: CapturedOutputs,
 }
 
+/// Which file a session reads.
+pub enum FileChoice {
+    /// The one that the shell uses already.
+    Current,
+    /// The user's own.
+    Own,
+    /// The one at this absolute path.
+    Named(String),
+}
+
 /// A script for the shell to run, and what to tell the user.
 #[derive(Default)]
 pub struct Reply {
@@ -97,17 +112,34 @@ fn open_database(path: &Path) -> Result<Option<DatabaseFile<OnDisk>>> {
     }
 }
 
+fn too_long_notice(name: &VarName) -> String {
+    format!("{name} is left out: it would be longer than 128 KiB, and then no program could start")
+}
+
 impl Session {
-    pub fn open(root: &Path, stage: StageName, shell: Shell) -> Result<Self> {
+    /// Without a `stage`, it is chosen as a hook would choose it.
+    pub fn open(
+        root: &Path,
+        stage: Option<StageName>,
+        shell: Shell,
+        file: FileChoice,
+    ) -> Result<Self> {
         let root = Root(root.to_owned());
         let profile = Profile::read(&root)?
             .with_context(|| format!("{} is not the ROOT of a host", root.0.display()))?;
+        let stage = stage.unwrap_or_else(|| profile.stage_of_user(&root).clone());
         let path = root.database_of(&stage);
         let database =
             open_database(&path).with_context(|| format!("cannot use {}", path.display()))?;
 
+        let process = ProcessEnvironment::read();
+        let named = match file {
+            FileChoice::Current => Record::File.read(&process.variables),
+            FileChoice::Own => None,
+            FileChoice::Named(path) => Some(path),
+        };
         let mut findings = Findings::default();
-        let home = Home::read(profile.soft_file(), &mut findings);
+        let home = Home::read(profile.soft_file(), named.as_deref(), &mut findings);
         let mut statements = Vec::new();
         let mut lines = Vec::new();
         if let UserFile::Read { source, .. } = &home.file {
@@ -115,12 +147,8 @@ impl Session {
             lines = file.words.iter().map(|word| source.line_of(source.offset_of(word))).collect();
             statements = file.statements;
         }
-        let process = ProcessEnvironment::read();
         let applied = Applied::read(&process.variables);
-        let edits = match process.variables.get(applied::EDITS) {
-            Some(text) if applied.id.is_some() => Edits::parse(text),
-            _ => Edits::default(),
-        };
+        let edits = Edits::parse(&Record::Edits.read(&process.variables).unwrap_or_default());
         let originals = applied.originals(&process.variables);
         let warnings = findings.iter().map(|finding| finding.one_line()).collect();
         Ok(Self {
@@ -210,7 +238,7 @@ impl Session {
 
     /// Returns a notice if the user's file or the release no longer gives what this shell has.
     pub fn staleness(&self) -> Result<Option<String>> {
-        let now = applied::id_of(&self.resolve(&self.edits)?.environment, &self.edits.to_string());
+        let now = applied::id_of(&self.resolve(&self.edits)?, &self.origin(&self.edits));
         let is_stale = match &self.applied.id {
             Some(id) => *id != now,
             None => self.has_file(),
@@ -223,8 +251,8 @@ impl Session {
             bail!("{why}");
         }
         Ok(Some(format!(
-            "~/{} now gives a different environment than this shell has",
-            self.home.name
+            "{} now gives a different environment than this shell has",
+            self.home.shown()
         )))
     }
 
@@ -234,12 +262,12 @@ impl Session {
 
     /// Returns all that the user should be told about their file and what it resolves to.
     fn notices(&self, Resolution { selection, environment }: &Resolution) -> Vec<String> {
-        let file = &self.home.name;
+        let file = self.home.shown();
         let mut notices = self.warnings.clone();
         notices.extend(self.outputs.failures());
         for (statement, notice) in &selection.notices {
             notices.push(match self.lines.get(*statement) {
-                Some(line) => format!("~/{file}:{line}: {notice}"),
+                Some(line) => format!("{file}:{line}: {notice}"),
                 None => notice.to_string(),
             });
         }
@@ -248,14 +276,12 @@ impl Session {
             Err(error) => notices
                 .push(format!("cannot tell whether this host has your keys' products: {error:#}")),
         }
-        for name in &environment.oversized {
-            notices.push(format!("{name} is left out: it is longer than 128 KiB"));
-        }
+        notices.extend(environment.oversized.iter().map(too_long_notice));
         // An empty file is the ordinary way to ask for @default, and needs no notice.
         let file_is_empty = self.warnings.is_empty()
             && self.statements.iter().all(|statement| *statement == Statement::LastWins);
         if selection.fell_back && !file_is_empty {
-            notices.push(format!("nothing in ~/{file} applies; using @default"));
+            notices.push(format!("nothing in {file} applies; using @default"));
         }
         notices
     }
@@ -284,35 +310,58 @@ impl Session {
         Ok(notices)
     }
 
-    /// Returns the script that moves this shell from what was applied to `next`. If that is `None`,
-    /// the script takes everything back.
-    fn transition(&self, next: Option<&Resolution>, edits: &Edits, cause: Cause) -> Vec<u8> {
-        let edits = edits.to_string();
-        let next = next.map(|resolved| NextEnvironment {
-            id: applied::id_of(&resolved.environment, &edits),
-            variables: self.evaluate(resolved),
+    /// Returns the records of what this shell's environment is made from, besides the user's own file.
+    fn origin(&self, edits: &Edits) -> Variables {
+        let mut records = Variables::new();
+        if !edits.is_empty() {
+            records.extend(Record::Edits.parts(&edits.to_string()));
+        }
+        if self.home.has_named_file() {
+            records.extend(Record::File.parts(&self.home.name));
+        }
+        records
+    }
+
+    /// Returns what moves this shell from what was applied to `next`. If that is `None`, everything
+    /// is taken back.
+    fn changes(&self, next: Option<&Resolution>, edits: &Edits, cause: Cause) -> Changes {
+        let mut too_long = Vec::new();
+        let next = next.map(|resolved| {
+            let filled_in = resolved.environment.filled_in(|name| self.facts().value(name));
+            too_long.clone_from(&filled_in.oversized);
+            let origin = self.origin(edits);
+            let id = applied::id_of(resolved, &origin);
+            NextEnvironment { id, variables: filled_in.literals(), origin }
         });
         let rules =
             self.database.as_ref().map(|database| database.rules().clone()).unwrap_or_default();
         let current = &self.process.variables;
         let mut changes =
             self.applied.change_to(next.as_ref(), current, |name| rules.separator(name), cause);
-        let edits_record = if edits.is_empty() { None } else { Some(edits) };
-        changes.push((VarName::own(applied::EDITS), edits_record));
-        let syntax = self.shell.syntax();
-        self.as_script(changes.iter().map(|(name, value)| match value {
-            Some(value) => syntax.if_allowed(syntax.export(name, &syntax.quote(value))),
-            None => syntax.if_allowed(syntax.unexport(name)),
-        }))
+        changes.too_long.extend(too_long);
+        changes
     }
 
-    fn as_script(&self, statements: impl Iterator<Item = String>) -> Vec<u8> {
-        // csh evaluates the script as one line. `run.csh` has defined `_softprov_newline` for it.
-        let terminator = if self.shell == Shell::Csh { ";\n" } else { "\n" };
+    /// Returns the script that sets or unsets the variables, and then runs `steps`.
+    fn script(&self, variables: &[(VarName, Option<String>)], steps: &str) -> Vec<u8> {
+        let syntax = self.shell.syntax();
+        // tcsh copies the whole environment at each change, so it is kept small for as long as possible.
+        let mut by_growth: Vec<_> = variables.iter().collect();
+        by_growth.sort_by_key(|(name, value)| {
+            let length = |text: Option<&String>| text.map_or(0, |text| text.len().cast_signed());
+            length(value.as_ref()) - length(self.process.variables.get(name))
+        });
         let mut script = String::new();
-        for statement in statements.filter(|statement| !statement.is_empty()) {
-            script += statement.trim_end_matches('\n');
-            script += terminator;
+        for (name, value) in by_growth {
+            script += &syntax.if_allowed(match value {
+                Some(value) => syntax.export(name, &syntax.quote(value)),
+                None => syntax.unexport(name),
+            });
+        }
+        script = syntax.without_aliases(script + steps);
+        if self.shell == Shell::Csh {
+            // csh evaluates the script as one line. `run.csh` has defined `_softprov_newline` for it.
+            script = script.replace('\n', ";\n");
         }
         self.process.bytes_of(&script)
     }

@@ -1,14 +1,31 @@
 //! `soft add`, `append`, `delete` and `purge`: changing the running shell, and saving the change.
+//! `soft run` makes the change for one command instead.
 
-use anyhow::{Result, bail, ensure};
+use std::{ffi::OsString, path::Path, process::Command};
+
+use anyhow::{Context, Result, bail};
 use softprov_core::{
     diagnostic::{Findings, Source, did_you_mean},
     formats::user_file::{self, Edit},
-    model::{Lookup, Name},
+    model::{Lookup, Name, Shell, VarName},
     resolve::{Notice, Request, Selection, Statement},
 };
+use softprov_system::disk;
 
-use super::{Reply, Session, applied::Cause, edits::Edits, home::UserFile};
+use super::{
+    ProcessEnvironment, Reply, Session, applied::Cause, edits::Edits, home::UserFile,
+    too_long_notice,
+};
+
+/// A change of keys that has been worked out.
+struct PlannedChange {
+    /// The names as the site spells them.
+    names: Vec<Name>,
+    variables: Vec<(VarName, Option<String>)>,
+    /// The statements for the steps that this shell has not run yet.
+    steps: String,
+    notices: Vec<String>,
+}
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum KeyChange {
@@ -35,15 +52,57 @@ impl Session {
     /// Returns the script that makes the change in this shell. With `save`, it also edits the
     /// user's file.
     pub fn change(&self, change: KeyChange, typed: &[Name], save: bool) -> Result<Reply> {
+        let PlannedChange { names, variables, steps, mut notices } =
+            self.plan(change, typed, self.shell)?;
+        if let Some(staleness) = self.staleness()? {
+            notices.insert(0, staleness + "; applying that too");
+        }
+        if save {
+            notices.push(self.save(change, &names).context("cannot save the change")?);
+        }
+        Ok(Reply { script: self.script(&variables, &steps), notices })
+    }
+
+    /// Returns a command that runs as if the keys had been added to this shell, and what to tell
+    /// the user.
+    pub fn command_with(
+        &self,
+        keys: &[Name],
+        program: &OsString,
+        arguments: &[OsString],
+    ) -> Result<(Command, Vec<String>)> {
+        // Going on without the file would take away the keys that this shell has from it.
+        self.staleness()?;
+        let PlannedChange { variables, steps, notices, .. } =
+            self.plan(KeyChange::Add, keys, Shell::Sh)?;
+        let mut command;
+        if steps.is_empty() {
+            command = ProcessEnvironment::command(program);
+        } else {
+            // The files that vendors give to be sourced often need bash.
+            let shell =
+                if disk::is_program(Path::new("/bin/bash")) { "/bin/bash" } else { "/bin/sh" };
+            command = ProcessEnvironment::command(shell);
+            let script = self.process.os_string_of(&format!("{steps}exec \"$@\""));
+            command.arg("-c").arg(script).arg("soft").arg(program);
+        }
+        command.args(arguments);
+        for (name, value) in variables {
+            match value {
+                Some(value) => command.env(&*name, self.process.os_string_of(&value)),
+                None => command.env_remove(&*name),
+            };
+        }
+        Ok((command, notices))
+    }
+
+    fn plan(&self, change: KeyChange, typed: &[Name], shell: Shell) -> Result<PlannedChange> {
         let before = self.resolve(&self.edits)?;
         let names = typed
             .iter()
             .map(|name| self.canonical_name(name, change))
             .collect::<Result<Vec<_>>>()?;
         let mut notices = Vec::new();
-        if let Some(staleness) = self.staleness()? {
-            notices.push(staleness + "; applying that too");
-        }
         if let UserFile::Unreachable { why } = &self.home.file {
             notices.push(why.clone());
         }
@@ -59,16 +118,27 @@ impl Session {
                 notices.push(notice.to_string());
             }
         }
-        if save {
-            notices.push(self.save(change, &names)?);
-        }
         let cause = match change {
             KeyChange::Add | KeyChange::Append => Cause::Add,
             KeyChange::Delete | KeyChange::Purge => Cause::Delete,
         };
-        let mut script = self.transition(Some(&after), &edits, cause);
-        script.extend(self.steps(&after, |key, _| !before.selection.via.contains_key(key)));
-        Ok(Reply { script, notices })
+        let changes = self.changes(Some(&after), &edits, cause);
+        if !changes.too_long.is_empty() {
+            // Leaving a list out would also take away what the shell has from its other keys.
+            let already = self.changes(Some(&before), &self.edits, cause).too_long;
+            if let Some(name) = changes.too_long.iter().find(|name| !already.contains(name))
+                && cause == Cause::Add
+            {
+                bail!(
+                    "{name} would be longer than 128 KiB, and then no program could start: delete some keys first"
+                );
+            }
+            notices.extend(changes.too_long.iter().map(too_long_notice));
+        }
+        let has_run =
+            |key: &Name| self.applied.id.is_some() && before.selection.via.contains_key(key);
+        let steps = self.steps(shell, &after, |key, _| !has_run(key));
+        Ok(PlannedChange { names, variables: changes.variables, steps, notices })
     }
 
     /// Returns this shell's edits with the change made. Adds a notice for each name on which the
@@ -161,33 +231,27 @@ impl Session {
         Ok(self.resolve_with_captures(Request::UserFile(&statements))?.selection)
     }
 
-    /// Makes the change in the user's file, and returns the notice that says so.
-    fn save(&self, change: KeyChange, names: &[Name]) -> Result<String> {
-        let mut text = match &self.home.file {
-            UserFile::Read { source, .. } => source.text.clone(),
-            UserFile::Absent => String::new(),
-            UserFile::Declined => {
-                bail!(
-                    "cannot save the change: your file is ignored while ~/{} exists",
-                    user_file::OPT_OUT
-                )
-            }
-            UserFile::Unreachable { why } => bail!("cannot save the change: {why}"),
-            UserFile::Foreign | UserFile::Unusable => {
-                bail!(
-                    "cannot save the change: ~/{} is unreadable or belongs to another user",
-                    self.home.name
-                )
-            }
-        };
-        // Once the file names a key, it no longer stands for @default.
+    /// Returns the text of a user's file with `@default` spelled out if the file stands for it.
+    /// Once the file names a key, it no longer does.
+    pub(super) fn with_default_spelled_out(&self, text: &str) -> Result<String> {
         let default = Name::default_macro();
-        if change != KeyChange::Purge
-            && self.selection_of_file(&text)?.fell_back
-            && self.database()?.find(&default)?.is_some()
-        {
-            text = user_file::edit(&text, self.home.dialect, &Edit::Append(&default));
+        if self.selection_of_file(text)?.fell_back && self.database()?.find(&default)?.is_some() {
+            return Ok(user_file::edit(text, self.home.dialect, &Edit::Append(&default)));
         }
+        Ok(text.to_owned())
+    }
+
+    /// Returns the text of a user's file with the change made.
+    pub(super) fn changed_text(
+        &self,
+        text: &str,
+        change: KeyChange,
+        names: &[Name],
+    ) -> Result<String> {
+        if change == KeyChange::Purge {
+            return Ok(user_file::edit(text, self.home.dialect, &Edit::Purge));
+        }
+        let mut text = self.with_default_spelled_out(text)?;
         // Each added name goes to the top of the file, so the first has to be added last.
         let in_order: Vec<_> = if change == KeyChange::Add {
             names.iter().rev().collect()
@@ -210,10 +274,12 @@ impl Session {
                 text = user_file::edit(&text, self.home.dialect, &Edit::Remove(name));
             }
         }
-        if change == KeyChange::Purge {
-            text = user_file::edit(&text, self.home.dialect, &Edit::Purge);
-        }
-        ensure!(text.len() as u64 <= user_file::LARGEST, "~/{} would be too long", self.home.name);
+        Ok(text)
+    }
+
+    /// Makes the change in the user's file, and returns the notice that says so.
+    fn save(&self, change: KeyChange, names: &[Name]) -> Result<String> {
+        let text = self.changed_text(self.home.text_to_change()?, change, names)?;
         self.home.save(&text)?;
         let remaining = self.selection_of_file(&text)?;
         let caveat = if remaining.fell_back {
@@ -223,6 +289,6 @@ impl Session {
         } else {
             ""
         };
-        Ok(format!("saved ~/{}{caveat}", self.home.name))
+        Ok(format!("saved {}{caveat}", self.home.shown()))
     }
 }

@@ -13,14 +13,17 @@ use softprov_core::{
     },
     model::{Arch, Database, Fleet, Host, Lookup, Manifest, Origin, Shell, StageName},
 };
-use softprov_system::disk::{self, Readers};
+use softprov_system::{
+    disk::{self, Readers},
+    machine,
+};
 
 use super::preview;
 use crate::{
     host::Machine,
     login::Profile,
     release::search::{Listed, Search},
-    root::Root,
+    root::{BINARY, Root},
     site::{self, ROOT_FILE, Site, scan::IfUnreadable},
 };
 
@@ -61,6 +64,22 @@ impl Folder {
         let root = Root(dir.to_owned());
         Ok(Profile::read(&root)?.map(|profile| Self::Host(root, profile)))
     }
+}
+
+/// Returns the ROOT that `dir` names. If none was named, it is the ROOT that has this program as
+/// its copy, or else the default one. The current folder is never taken for it, since a job may
+/// start in a folder that someone else can write to.
+pub fn root_of_this_host(dir: &Path) -> Result<PathBuf> {
+    let program = machine::softprov_command().unwrap_or_default();
+    let of_copy = program.ancestors().nth(2).filter(|root| root.join(BINARY) == program);
+    let others = [of_copy, Some(Path::new(Host::DEFAULT_ROOT))].into_iter().flatten();
+    let candidates: Vec<_> = if dir == Path::new(".") { others.collect() } else { vec![dir] };
+    for root in &candidates {
+        if Folder::host_at(root)?.is_some() {
+            return Ok(root.to_path_buf());
+        }
+    }
+    bail!("{} is not the ROOT of a host: name that with -C ROOT", candidates[0].display())
 }
 
 pub fn whatami(dir: &Path) -> Result<Arch> {
