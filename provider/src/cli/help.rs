@@ -64,6 +64,7 @@ const GROUPS: [(&str, &[&str]); 7] = [
         "The tools of the Soft system",
         &[
             "software compiler",
+            "soft run gcc-14 -- make",
             "softenv -k mpi",
             "whatami",
             "make-auto-db /software",
@@ -125,8 +126,20 @@ pub fn completions(shell: clap_complete::Shell) -> Result<()> {
     output::print(script)
 }
 
+/// Writes the manual pages into `folder`. If that is called `man1`, the page of the users' file
+/// goes into the `man5` beside it, where `man` looks for it.
 pub fn manual(folder: &Path) -> Result<()> {
-    disk::create_dir(folder)?;
+    let formats =
+        if folder.ends_with("man1") { folder.with_file_name("man5") } else { folder.to_owned() };
+    let users_pages = [
+        (folder.join("resoft.1"), include_str!("manual/resoft.1")),
+        (folder.join("soft.1"), include_str!("manual/soft.1")),
+        (formats.join("software.5"), include_str!("manual/software.5")),
+    ];
+    for (path, text) in users_pages {
+        disk::create_dir(disk::parent(&path))?;
+        disk::update(&path, text.as_bytes(), disk::Readers::Usual)?;
+    }
     Ok(clap_mangen::generate_to(with_examples(), folder)?)
 }
 

@@ -13,6 +13,7 @@ mod levers;
 mod logging;
 mod operate;
 mod output;
+mod picker;
 mod reference;
 mod session;
 mod show;
@@ -52,6 +53,9 @@ enum Exit {
     Success = 0,
     /// The answer is no: there is a difference, a gate did not pass, or a host did not converge.
     No = 1,
+    /// `soft run` could not start its command. Shells use the same two numbers.
+    CannotRun = 126,
+    NotFound = 127,
 }
 
 impl Exit {
@@ -165,6 +169,11 @@ enum Command {
     Scan(legacy_tools::TreeArguments),
     /// List the keys with their descriptions, or search them
     Software(legacy_tools::Software),
+    /// Run a command with keys, where no login hook has run
+    Soft {
+        #[command(subcommand)]
+        verb: session::Verb,
+    },
     /// List or search the keys, with SoftEnv's options
     Softenv(legacy_tools::Softenv),
     /// Print this machine's architecture
@@ -179,8 +188,9 @@ enum Command {
     Udb(udb::Arguments),
     /// Print completions for a shell
     Completions { shell: clap_complete::Shell },
-    /// Write the manual pages of the commands
+    /// Write the manual pages of the commands and of ~/.software
     Manual {
+        /// If it is called man1, software.5 goes into the man5 beside it
         #[arg(value_name = "DIR")]
         folder: PathBuf,
     },
@@ -220,6 +230,7 @@ impl Command {
             Self::Renew(arguments) => return arguments.run(context),
             Self::Agent(arguments) => return arguments.run(context),
             Self::Software(software) => return software.run(dir, None, *format),
+            Self::Soft { verb } => return session::without_hook(dir, verb, *format),
             Self::Softenv(softenv) => return softenv.run(dir, None, *format),
 
             // These succeed or have an error.

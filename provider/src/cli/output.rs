@@ -29,7 +29,9 @@ pub const STRONG: Style = Style::new().bold();
 pub const FAINT: Style = Style::new().dimmed();
 
 pub fn styled(style: Style, text: impl Display) -> String {
-    format!("{style}{text}{style:#}")
+    let text = text.to_string();
+    // An empty cell at the end of a row must leave no spaces behind.
+    if text.is_empty() { text } else { format!("{style}{text}{style:#}") }
 }
 
 /// A closed pipe is no error: a reader such as `head` has had all that it wants.
