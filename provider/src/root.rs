@@ -17,7 +17,9 @@ pub const FILES: &str = "files";
 pub const STAMPS: &str = "stamps";
 pub const MANIFEST: &str = "manifest.json";
 /// Has a line `STAGE PRODUCT` for each product of another stage that is not on this host.
-const LACKING: &str = "lacking";
+pub const LACKING: &str = "lacking";
+/// The copy of softprov that a host has if users cannot run the original.
+pub const BINARY: &str = "bin/softprov";
 
 #[derive(Debug, Clone)]
 pub struct Root(pub PathBuf);

@@ -15,7 +15,7 @@ use softprov_products::{
 use softprov_system::{disk, lock, machine};
 
 use super::{
-    Machine, Offer, State,
+    Machine, Offer, State, access,
     configuration::configuration,
     deliver::{Delivery, Downloads, ReleaseProducts, StageProduct, read_products},
     reserve,
@@ -121,7 +121,7 @@ fn take_offer(root: &Root, offer: &Offer, found_arch: &mut Option<Arch>) -> Resu
             ));
         }
     }
-    let hooks_installed = installer.hooks().install(root).context("cannot write the login hooks");
+    let hooks_installed = installer.install_hooks().context("cannot write the login hooks");
     if let Err(error) = saved.and_then(|()| installer.tidy(state)) {
         installer.notes.push(format!("{error:#}"));
     }
@@ -200,7 +200,7 @@ impl Installer<'_> {
         Unpacked { release, arch: self.arch.clone() }
     }
 
-    fn hooks(&self) -> Hooks<'_> {
+    fn install_hooks(&mut self) -> Result<()> {
         let Offer { head, name, host, fleet, .. } = self.offer;
         let stages =
             head.stages.iter().map(|stage| (stage.name.clone(), stage.opt_in.clone())).collect();
@@ -212,7 +212,14 @@ impl Installer<'_> {
             stages,
             soft_file: fleet.soft_file.clone(),
         };
-        Hooks { profile, binary: host.binary.as_deref(), legacy_hook: fleet.legacy_hook.as_deref() }
+        let binary = access::binary_for_logins(self.root, self.offer)?;
+        Hooks { profile, binary: &binary, legacy_hook: fleet.legacy_hook.as_deref() }
+            .install(self.root)?;
+        self.notes.extend(access::repair_modes(self.root)?);
+        if !self.offer.is_directory_host {
+            self.notes.extend(access::closed_folder_note(self.root)?);
+        }
+        Ok(())
     }
 
     fn unpack(&mut self, unpacked: &Unpacked) -> Result<()> {

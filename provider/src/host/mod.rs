@@ -1,5 +1,6 @@
 //! What happens on a host: install, try, switch. Push and pull share this one installer.
 
+mod access;
 mod configuration;
 mod deliver;
 mod install;

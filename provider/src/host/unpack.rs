@@ -1,6 +1,7 @@
 //! Writing and verifying a release's files on a host, before any login reads them, and repairing them.
 
 use std::{
+    collections::BTreeSet,
     fs::{self, File},
     path::Path,
     sync::Arc,
@@ -79,7 +80,7 @@ pub fn unpack(root: &Root, unpacked: &Unpacked, store: &StoreReader) -> Result<V
     };
 
     let folder = root.folder(unpacked);
-    if folder.try_exists().with_context(|| format!("cannot read {}", folder.display()))? {
+    if disk::exists(&folder)? {
         return fill(&folder);
     }
     let unfinished = disk::unfinished_beside(&folder);
@@ -128,7 +129,9 @@ fn repair_modes(
     arch: &Arch,
 ) -> Result<Vec<String>> {
     let folders = [root.join(RELEASES), folder.to_owned(), folder.join(FILES), folder.join(STAMPS)];
-    let files = manifest.files_on(arch).into_keys().map(|name| folder.join(FILES).join(name));
+    let names = manifest.files_on(arch).into_keys();
+    let with_folders: BTreeSet<_> = names.flat_map(|name| Path::new(name).ancestors()).collect();
+    let files = with_folders.into_iter().map(|name| folder.join(FILES).join(name));
     let mut repairs = Vec::new();
     for path in folders.into_iter().chain(files) {
         if disk::make_public(&path)? == ModeChange::Repaired {

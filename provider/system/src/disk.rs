@@ -272,6 +272,18 @@ pub fn real_path(path: &Path) -> Result<PathBuf> {
     path.canonicalize().with_context(|| format!("cannot read {}", path.display()))
 }
 
+/// Returns the absolute path with its links kept, since an administrator may point them elsewhere
+/// later. Only the part up to the last `..` is resolved.
+pub fn absolute(path: &Path) -> Result<PathBuf> {
+    let path =
+        std::path::absolute(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let path: PathBuf = path.components().collect();
+    match path.ancestors().find(|start| start.ends_with("..")) {
+        Some(start) => Ok(real_path(start)?.join(path.strip_prefix(start)?).components().collect()),
+        None => Ok(path),
+    }
+}
+
 /// Removes a file, a link or a whole folder, if it is there.
 pub fn remove(path: &Path) -> Result<()> {
     let removed = fs::symlink_metadata(path).and_then(|found| {

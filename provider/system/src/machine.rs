@@ -2,8 +2,11 @@
 
 use std::{
     io,
-    path::PathBuf,
-    sync::atomic::{AtomicBool, Ordering},
+    path::{Path, PathBuf},
+    sync::{
+        OnceLock,
+        atomic::{AtomicBool, Ordering},
+    },
     time::SystemTime,
 };
 
@@ -59,15 +62,42 @@ pub fn mark_process_as_the_command() {
 /// for in `PATH`.
 pub fn softprov_command() -> io::Result<PathBuf> {
     if !IS_THE_COMMAND.load(Ordering::Relaxed) {
-        let path = std::env::var_os("PATH").unwrap_or_default();
-        let mut candidates = std::env::split_paths(&path).map(|folder| folder.join("softprov"));
-        let found = candidates.find(|file| file.is_absolute() && file.is_file());
+        let found = in_path("softprov".as_ref()).find(|file| file.is_file());
         return found.ok_or_else(|| io::Error::other("there is no softprov in PATH"));
     }
-    let path = std::env::current_exe()?;
-    // If an upgrade has replaced the file, Linux appends this. Without it, it is the new version's path.
-    match path.to_str().and_then(|path| path.strip_suffix(" (deleted)")) {
-        Some(original) => Ok(original.into()),
-        None => Ok(path),
+    // An upgrade may replace the file while an agent runs, so the first answer is kept.
+    static OWN_PATH: OnceLock<PathBuf> = OnceLock::new();
+    if let Some(path) = OWN_PATH.get() {
+        return Ok(path.clone());
+    }
+    let real = std::env::current_exe()?;
+    let path = path_as_started(&real).unwrap_or_else(|| {
+        // If the file has been replaced, Linux appends this. Without it, it is the new version's path.
+        let original = real.to_str().and_then(|path| path.strip_suffix(" (deleted)"));
+        original.map_or(real.clone(), PathBuf::from)
+    });
+    Ok(OWN_PATH.get_or_init(|| path).clone())
+}
+
+/// The absolute paths at which a search of `PATH` looks for a program.
+fn in_path(name: &Path) -> impl Iterator<Item = PathBuf> {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let candidates: Vec<_> = std::env::split_paths(&path).map(|folder| folder.join(name)).collect();
+    candidates.into_iter().filter(|file| file.is_absolute())
+}
+
+/// Returns the path by which this program was started, if that leads to `real`. It is often a link
+/// that outlives an upgrade, whereas `real` has a version in it.
+fn path_as_started(real: &Path) -> Option<PathBuf> {
+    let started = PathBuf::from(std::env::args_os().next()?);
+    // Under another name, such as `swinstall`, the program would act as that command.
+    if !started.ends_with("softprov") {
+        return None;
+    }
+    let is_this_program = |path: &PathBuf| path.canonicalize().is_ok_and(|found| found == real);
+    if started == Path::new("softprov") {
+        in_path(&started).find(is_this_program)
+    } else {
+        crate::disk::absolute(&started).ok().filter(is_this_program)
     }
 }

@@ -7,8 +7,9 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use softprov_core::{model::Check, resolve::Resolver};
+use softprov_system::disk;
 
 use super::{
     Checked, FileKind, FileStatus, Inspector, Probe, Sight, Start, Surroundings, Walker, checks,
@@ -94,14 +95,11 @@ impl<'a> LocalInspector<'a> {
     }
 
     pub fn of_directory_host(root: &'a Root, files: Option<&Path>) -> Result<Self> {
-        let real = |path: &Path| {
-            path.canonicalize().with_context(|| format!("cannot read {}", path.display()))
-        };
         let top = match files {
-            Some(files) if files.try_exists().unwrap_or(true) => Some(real(files)?),
+            Some(files) if disk::exists(files)? => Some(disk::real_path(files)?),
             _ => None,
         };
-        let real_root = real(&root.0)?;
+        let real_root = disk::real_path(&root.0)?;
         let folders: Vec<&Path> = top.iter().chain([&real_root]).map(PathBuf::as_path).collect();
         Ok(Self { root, files: FileCache::exempting_above(&folders), top, starter: None })
     }

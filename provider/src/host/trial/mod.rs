@@ -36,7 +36,7 @@ use crate::{
     store::{LoadedRelease, MissingBlob},
 };
 use judge::Judgement;
-pub use local::LocalInspector;
+pub use local::{FileCache, LocalInspector};
 pub use paths::{FileKind, FileStatus, Probe, Sight, Walker};
 use plan::TrialPlan;
 pub use view::Surroundings;
