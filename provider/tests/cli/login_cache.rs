@@ -48,7 +48,7 @@ fn assert_rebuilds(site: &Scratch, shell: Shell, path: &str) {
 }
 
 fn cache(shell: Shell) -> String {
-    format!("home/.software-cache.d/v1,test,sun4,sitewide.{}", shell.family)
+    format!("home/.software-cache.d/v2,test,sun4,sitewide.{}", shell.family)
 }
 
 #[test]
@@ -224,13 +224,16 @@ fn a_nested_shell_keeps_the_users_own_path_and_starts_no_process() {
 }
 
 #[test]
-fn without_a_file_nothing_changes_and_no_process_starts() {
+fn without_a_file_only_the_commands_are_exported_and_no_process_starts() {
     let site = Scratch::rolled_out();
     for shell in SHELLS {
         assert!(!login_on(&site, shell, "late", &[]).1);
         let [mut before, mut after] =
             [shell.variables(&site, "", &[]), shell.login(&site, "", &[])];
-        [&mut before, &mut after].iter_mut().for_each(|variables| drop(variables.remove("_")));
+        before.remove("_");
+        after.retain(|name, _| {
+            !["_", "BASH_ENV"].contains(&&**name) && !name.starts_with("BASH_FUNC_")
+        });
         assert_eq!(before, after);
     }
 }
@@ -246,6 +249,26 @@ fn running_the_hook_again_keeps_what_the_user_put_between_its_directories() {
             *shell,
             &shell.login(&site, &commands, &[]),
             "PATH=/a:/mine:/tool-1/bin\nCC=mine",
+        );
+    }
+}
+
+#[test]
+fn a_key_with_steps_is_cached_and_its_steps_still_run() {
+    let keys =
+        "allowCommands: true\nkeys:\n  vendor: { path: [/v], run: [{ source: $HOME/vendor }] }\n";
+    let site = Scratch::with_user(keys, "vendor");
+    for shell in SHELLS {
+        let _ = fs::remove_dir_all(site.path("home/.software-cache.d"));
+        let file = format!("home/vendor.{}", shell.family);
+        site.write(&file, shell.export("PATH", "/one:$PATH"));
+        assert_rebuilds(&site, shell, "/one:/v");
+        site.write(&file, shell.export("PATH", "/two:$PATH"));
+        assert_eq!(
+            login_on(&site, shell, "late", &[]),
+            ("/two:/v".into(), false),
+            "{}",
+            shell.name
         );
     }
 }

@@ -54,6 +54,11 @@ impl Shell {
         ]))
     }
 
+    /// Runs commands after logging in on the host `late`.
+    pub fn after_login(self, scratch: &Scratch, commands: &str) -> Ran {
+        self.run(scratch, &format!("{}{commands}\n", self.hook(scratch, "late")), &[])
+    }
+
     /// The statement that exports a plain word, in which `$NAME` is read.
     pub fn export(self, name: &str, value: &str) -> String {
         match self.family {
