@@ -1,0 +1,182 @@
+//! Writes a tree of Tcl modulefiles for one architecture, which both Lmod and Environment Modules load.
+
+mod body;
+mod names;
+mod tcl;
+
+use std::{cell::RefCell, collections::BTreeMap, fmt::Write};
+
+use softprov_core::{
+    formats::legacy::{MARK, Omissions},
+    model::{Arch, Database, Entry, Key, Name, Rules, Step, Value},
+    resolve::{Capture, Decider, Decisions, Facts, Request, Resolver, Statement},
+};
+
+use body::Body;
+use names::Names;
+use tcl::message;
+
+pub const FOLDER: &str = "modulefiles";
+
+/// Whether softprov wrote this modulefile.
+pub fn is_ours(bytes: &[u8]) -> bool {
+    bytes.starts_with(header().as_bytes())
+}
+
+fn header() -> String {
+    format!("#%Module1.0\n{MARK}. Change the site, not this file.\n")
+}
+
+/// Returns the path and the text of each file in the tree.
+pub fn write(database: &Database, arch: &Arch, omitted: &mut Omissions) -> Vec<(String, String)> {
+    let tree = ModulefileTree { database, arch, names: Names::new(database, arch, omitted) };
+    let mut files = Vec::new();
+    let mut hidden = Vec::new();
+    for (name, module) in &tree.names.modules {
+        let entry = &database.entries[*name];
+        if let Some(key) = entry.key() {
+            note_omissions(name, key, &database.rules, omitted);
+        }
+        let script = tree.script(Some(name));
+        if !script.covers_every_outcome {
+            omitted.add(name, "when", "its conditions have too many possible outcomes");
+        }
+        files.push((module.clone(), header() + &tree.preamble(name, entry) + &script.text));
+        if entry.hidden {
+            hidden.push(module);
+        }
+    }
+    if let Some(module) = &tree.names.initialize {
+        files.push((module.clone(), header() + &tree.script(None).text));
+        hidden.push(module);
+    }
+    files.extend(modulerc_files(&hidden, &tree.names.defaults));
+    files
+}
+
+/// Returns the `.modulerc` files that hide modules and choose default versions, by path.
+fn modulerc_files(hidden: &[&String], defaults: &[String]) -> BTreeMap<String, String> {
+    let mut files = BTreeMap::from([(".modulerc".to_owned(), header())]);
+    // A rule goes into its module's folder, because Lmod reads a default version only from there.
+    let mut add_rule = |module: &str, rule: String| {
+        let folder = &module[..module.find('/').map_or(0, |slash| slash + 1)];
+        *files.entry(format!("{folder}.modulerc")).or_insert_with(header) += &rule;
+    };
+    for module in hidden {
+        let rule = format!("if {{[catch {{hide-version {module}}}]}} {{ module-hide {module} }}\n");
+        add_rule(module, rule);
+    }
+    for module in defaults {
+        add_rule(module, format!("module-version {module} default\n"));
+    }
+    files
+}
+
+/// Records the parts of a key that a modulefile cannot express.
+fn note_omissions(name: &Name, key: &Key, rules: &Rules, omitted: &mut Omissions) {
+    let Key {
+        // These are written, except for what is noted below.
+        default: _,
+        sections: _,
+        when: _,
+        pointer: _,
+        run: _,
+        requires: _,
+        conflicts: _,
+        family: _,
+        // No login needs these.
+        provides: _,
+        optional: _,
+        product: _,
+    } = key;
+    if key.steps().any(|step| matches!(step, Step::Command { .. })) {
+        omitted.add(
+            name,
+            "run",
+            "a modulefile cannot undo a command, so only `source` is supported",
+        );
+    }
+    for (variable, value) in key.assignments() {
+        let field = variable.field();
+        let mut omit =
+            |text: &Value| omitted.add(name, &field, format!("Lmod would misread `{text}`"));
+        if let Some(separator) = rules.separator(variable) {
+            for element in value.elements(separator) {
+                if !tcl::is_safe_element(&element) {
+                    omit(&element);
+                }
+            }
+        } else if !tcl::is_safe_value(value) {
+            omit(value);
+        }
+    }
+}
+
+struct ModulefileTree<'a> {
+    database: &'a Database,
+    arch: &'a Arch,
+    names: Names<'a>,
+}
+
+/// The statements that a modulefile runs when it is loaded.
+struct LoadScript {
+    text: String,
+    /// False if the conditions have more outcomes than the resolver explores.
+    covers_every_outcome: bool,
+}
+
+impl ModulefileTree<'_> {
+    /// Returns the lines that do not depend on conditions: help, deprecation, family and conflicts.
+    fn preamble(&self, name: &Name, entry: &Entry) -> String {
+        let mut text = String::new();
+        let mut help_lines = Vec::new();
+        if !entry.description.is_empty() {
+            let _ = writeln!(text, "module-whatis {}", message(&entry.description));
+            help_lines.push(&*entry.description);
+        }
+        help_lines.extend(entry.help.lines());
+        if !help_lines.is_empty() {
+            let print = |line: &&str| format!("puts stderr {}", message(line));
+            let statements: Vec<_> = help_lines.iter().map(print).collect();
+            let _ = writeln!(text, "proc ModulesHelp {{}} {{ {} }}", statements.join("\n  "));
+        }
+        if let Some(why) = &entry.deprecated {
+            let notice = softprov_core::resolve::Notice::Deprecated(name.clone(), why.clone());
+            let _ = writeln!(
+                text,
+                "if {{[module-info mode load]}} {{ puts stderr {} }}",
+                message(&notice.to_string())
+            );
+        }
+        // A pointer does not occupy its family, or it would keep its own target out.
+        let key = entry.key().filter(|key| key.pointer_on(self.arch).is_none());
+        if let Some(family) = key.and_then(|key| key.family.as_ref()) {
+            let _ = writeln!(
+                text,
+                "family {}",
+                family.replace(|c: char| !c.is_ascii_alphanumeric(), "_")
+            );
+        }
+        text.extend(self.names.conflicts(name).map(|module| format!("conflict {module}\n")));
+        text
+    }
+
+    /// Returns the script of a key or macro, or for `None` that of `initialize`.
+    fn script(&self, name: Option<&Name>) -> LoadScript {
+        let captures = RefCell::new(Vec::new());
+        let output = |capture: Capture| capture.variable_among(&mut captures.borrow_mut());
+        let statements = Vec::from_iter(name.cloned().map(Statement::Use));
+        let resolver =
+            Resolver::new(self.database, Facts::as_written_on(self.arch)).capturing(&output);
+        let leaf = |answer: Decider| {
+            let resolution = resolver.resolve_with(Request::Exactly(&statements), answer)?;
+            Ok(Body::new(&self.database.rules, &self.names, name, &resolution).text())
+        };
+        let decisions = Decisions::explore(&leaf, &|test| test.holds(|_| None))
+            .unwrap_or(Decisions::Unexplored);
+        LoadScript {
+            text: tcl::script(&decisions, &captures.into_inner(), self.arch),
+            covers_every_outcome: decisions.is_complete(),
+        }
+    }
+}
