@@ -6,7 +6,7 @@ use std::{
 };
 
 use anyhow::Result;
-use softprov_core::model::{Arch, Digest, Manifest, StageName, Stored, Time};
+use softprov_core::model::{Arch, Digest, Manifest, StageName, Stored, Time, TreeName};
 use softprov_system::disk::{self, MIB, Readers};
 
 pub const RELEASES: &str = "releases";
@@ -20,6 +20,25 @@ pub const MANIFEST: &str = "manifest.json";
 pub const LACKING: &str = "lacking";
 /// The copy of softprov that a host has if users cannot run the original.
 pub const BINARY: &str = "bin/softprov";
+
+/// The folder, in that of a release, for its modulefile trees as they were fetched.
+const PACKED_TREES: &str = "packed";
+/// The file, in the folder of a release, with what the sandbox found in its trees.
+pub const TREE_FACTS: &str = "tree-facts.json";
+
+/// Whether a path is a link to a modulefile tree in some ROOT. On shared storage one link serves
+/// many hosts, so it does not matter whose ROOT that is, or whether this machine has it.
+pub fn is_link_to_tree(path: &Path, tree: &TreeName) -> bool {
+    fs::read_link(path).is_ok_and(|target| {
+        target.ends_with(Path::new(CURRENT).join(Manifest::TREES).join(&**tree))
+    })
+}
+
+/// The folder, in that of a release, for what only the users of one stage get. Paths in a tree are
+/// absolute, and a release can be in several stages, so each stage needs its own copy.
+pub fn view_folder(stage: &StageName) -> String {
+    format!("as-{stage}")
+}
 
 #[derive(Debug, Clone)]
 pub struct Root(pub PathBuf);
@@ -43,6 +62,14 @@ impl Unpacked {
     }
 }
 
+/// Returns where a release's folder has one of its files.
+pub fn file_in(folder: &Path, path: &str) -> PathBuf {
+    match Manifest::tree_in(path) {
+        Some(tree) => folder.join(PACKED_TREES).join(tree),
+        None => folder.join(FILES).join(path),
+    }
+}
+
 impl Root {
     pub fn join(&self, path: impl AsRef<Path>) -> PathBuf {
         self.0.join(path)
@@ -53,7 +80,7 @@ impl Root {
     }
 
     pub fn file(&self, unpacked: &Unpacked, path: &str) -> PathBuf {
-        self.folder(unpacked).join(FILES).join(path)
+        file_in(&self.folder(unpacked), path)
     }
 
     pub fn database_of(&self, stage: &StageName) -> PathBuf {

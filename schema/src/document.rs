@@ -1,7 +1,8 @@
 //! One file of a site.
 
 use crate::{
-    Architecture, Check, Entries, Host, Initialize, Key, Macro, Notify, Product, Stage, Text, Use,
+    Architecture, Check, Entries, Host, Initialize, Key, Macro, ModulefileTree, Notify, Product,
+    Stage, Text, Use,
 };
 
 resource! {
@@ -59,6 +60,8 @@ resource! {
         pub keys: Entries<Key>,
         /// The macros, by name without the `@`. `default` serves users whose file is empty or unusable.
         pub macros: Entries<Macro>,
+        /// The site's own trees of modulefiles, by name.
+        pub modulefiles: Entries<ModulefileTree>,
         /// The products, by name: letters, digits and `- + _`.
         pub products: Entries<Product>,
     }
@@ -67,10 +70,12 @@ resource! {
 resource! {
     /// `host.yaml` in a host's ROOT: what the host's own administrator allows.
     pub struct HostConfiguration {
-        /// Whether the site's check commands run here.
+        /// Whether the site's check commands run here, and its own modulefiles in a trial.
         pub allow_checks: Option<bool>,
         /// Whom they run as when the installer is root. Default: `nobody`.
         pub check_user: Option<Text>,
+        /// The absolute path of Lmod's `lmod` or of `modulecmd.tcl`, if it is not in a usual place.
+        pub module_command: Option<Text>,
         /// The folders beneath which products may be delivered.
         pub destinations: Option<Vec<Text>>,
         /// Folders on shared storage, to which another host delivers.

@@ -49,6 +49,7 @@ mod entries;
 mod fleet;
 mod keys;
 mod module;
+mod modulefiles;
 mod product;
 mod text;
 
@@ -58,6 +59,7 @@ pub use entries::Entries;
 pub use fleet::{Architecture, Check, Gate, Host, Match, Notify, Stage};
 pub use keys::{Initialize, Key, Macro, Section, Step, When};
 pub use module::{Input, Module, Use};
+pub use modulefiles::ModulefileTree;
 pub use product::{Entry, Fileset, Product};
 pub use text::Text;
 

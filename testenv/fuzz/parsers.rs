@@ -80,7 +80,7 @@ fn compile(database: &Database) {
         assert!(!findings.has_errors(), "{text}\n{findings:?}");
     }
     softenv::write(database);
-    softprov_modulefiles::write(database, &arch(), &mut Omissions::default());
+    softprov_modulefiles::generated::write(database, &arch(), &mut Omissions::default());
 }
 
 fn soft(source: &Source, findings: &mut Findings) {

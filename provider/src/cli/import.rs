@@ -27,7 +27,7 @@ pub struct Init {
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// software-env.db, sw.db, beta.db, auto.db, softenv.db, sw.database, a UDB, a PSF or an Ansible inventory; the format is recognised by the file's content
+    /// software-env.db, sw.db, beta.db, auto.db, softenv.db, sw.database, a UDB, a PSF, an Ansible inventory, or one folder of modulefiles; the format is recognised by the file's content
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
     /// The folder of the site, new or existing

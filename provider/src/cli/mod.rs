@@ -148,7 +148,7 @@ enum Command {
     Receive(fleet::Receive),
     /// Create a small site that is ready to roll out
     Init(import::Init),
-    /// Turn legacy databases into a site
+    /// Turn legacy databases or a tree of modulefiles into a site
     Import(import::Arguments),
     /// Check the site, and report everything that is wrong
     Validate,

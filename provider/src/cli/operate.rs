@@ -114,6 +114,9 @@ pub struct Rollback {
     /// Show what the rollback would change, and publish nothing
     #[arg(long)]
     dry_run: bool,
+    /// Roll back even if that leaves the link to a modulefile tree dangling
+    #[arg(long)]
+    force: bool,
     #[command(flatten)]
     common: ReasonAndPushing,
 }
@@ -162,7 +165,7 @@ impl Promote {
 
 impl Rollback {
     pub fn run(self, context: &Context) -> Result<Exit> {
-        let change = self.common.options(false);
+        let change = self.common.options(self.force);
         let options = RollbackOptions { release: self.release, to: self.to, change };
         if !self.dry_run {
             return print_steps(context, |provider| provider.rollback(&options));

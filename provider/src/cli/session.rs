@@ -126,18 +126,16 @@ pub fn run(arguments: &[OsString]) -> Result<Exit> {
     let open_with = |file| Session::open(root, stage.clone(), shell, file);
     let open = || open_with(FileChoice::Current);
     // A login has no time to build a parser for arguments that only a hook passes.
-    if let verb @ ("login" | "resoft" | "careful") = text(3)?
+    if let verb @ ("login" | "resoft" | "careful" | "modules") = text(3)?
         && arguments.len() == 4
     {
         let on_terminal = std::io::stderr().is_terminal();
         let mut answer =
             open_with(if verb == "resoft" { FileChoice::Own } else { FileChoice::Current })
-                .and_then(|session| {
-                    if verb == "careful" {
-                        session.log_in_carefully()
-                    } else {
-                        session.log_in(verb == "resoft", on_terminal)
-                    }
+                .and_then(|session| match verb {
+                    "careful" => session.log_in_carefully(),
+                    "modules" => session.switch_module_trees(),
+                    _ => session.log_in(verb == "resoft", on_terminal),
                 })
                 .unwrap_or_else(|error| Reply {
                     script: Vec::new(),

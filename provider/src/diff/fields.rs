@@ -10,7 +10,7 @@ use softprov_core::{
 use super::{Field, Presence, Resource, Side, differing};
 
 /// A resource's fields as text. Those that are empty are left out.
-type FieldTexts = BTreeMap<String, String>;
+pub(super) type FieldTexts = BTreeMap<String, String>;
 
 fn fields<const N: usize>(texts: [(&str, String); N]) -> FieldTexts {
     texts
@@ -30,7 +30,7 @@ fn flag(is_set: bool) -> String {
     if is_set { "true".into() } else { String::new() }
 }
 
-fn compare(before: Option<&FieldTexts>, after: Option<&FieldTexts>) -> Vec<Field> {
+pub(super) fn compare(before: Option<&FieldTexts>, after: Option<&FieldTexts>) -> Vec<Field> {
     let none = FieldTexts::new();
     let changed = differing(before.unwrap_or(&none), after.unwrap_or(&none));
     changed
@@ -280,8 +280,8 @@ fn grouped_files(manifest: &Manifest) -> BTreeMap<String, Vec<(String, Blob)>> {
     let mut groups: BTreeMap<String, Vec<_>> = BTreeMap::new();
     for (path, blob) in &manifest.files {
         let path = path.to_string();
-        // Products are compared as resources of their own.
-        if path.ends_with(Manifest::PRODUCTS) {
+        // Products and the site's own trees are compared as resources of their own.
+        if path.ends_with(Manifest::PRODUCTS) || Manifest::is_tree(&path) {
             continue;
         }
         let group = path.split('/').take(2).collect::<Vec<_>>().join("/");

@@ -6,6 +6,7 @@
 mod commands;
 mod effects;
 mod fields;
+pub mod modulefiles;
 mod products;
 mod risks;
 pub mod undoing;
@@ -26,6 +27,7 @@ use softprov_core::{
         Stage, VarName,
     },
 };
+use softprov_modulefiles::Trees;
 use softprov_products::declared::Deliveries;
 
 use crate::{release::Release, site::Site};
@@ -40,6 +42,7 @@ pub struct Side<'a> {
     pub database: &'a Database,
     pub manifest: &'a Manifest,
     pub products: &'a Deliveries,
+    pub trees: &'a Trees,
     pub product_digests: &'a ProductDigests,
     pub fleet: &'a Fleet,
     pub stages: &'a [Stage],
@@ -56,6 +59,7 @@ impl<'a> Side<'a> {
             database,
             manifest: &release.manifest,
             products: &release.contents.deliveries,
+            trees: &release.contents.trees,
             product_digests: &release.product_digests,
             fleet,
             stages,
@@ -71,12 +75,14 @@ impl<'a> Side<'a> {
         static RELEASE: LazyLock<(Database, Manifest)> = LazyLock::new(Default::default);
         static FLEET: LazyLock<Fleet> = LazyLock::new(Fleet::default);
         static PRODUCTS: Deliveries = Deliveries::new();
+        static TREES: Trees = Trees::new();
         static PRODUCT_DIGESTS: ProductDigests = ProductDigests::new();
         static COMMENTS: SignerComments = SignerComments::new();
         Self {
             database: &RELEASE.0,
             manifest: &RELEASE.1,
             products: &PRODUCTS,
+            trees: &TREES,
             product_digests: &PRODUCT_DIGESTS,
             fleet: &FLEET,
             stages: &[],
@@ -169,7 +175,7 @@ impl Presence {
     }
 }
 
-#[derive(Debug, Clone, Serialize, JsonSchema)]
+#[derive(Debug, Clone, PartialEq, Serialize, JsonSchema)]
 pub struct Field {
     pub name: String,
     pub before: Option<String>,
@@ -185,7 +191,7 @@ impl Field {
 #[derive(Debug, Clone, Serialize, JsonSchema)]
 pub struct Effect {
     pub architectures: Vec<Arch>,
-    /// In `conditional`, the conditions under which this is the effect.
+    /// In `conditional` and for a modulefile, the conditions under which this is the effect.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub when: Option<String>,
     pub variables: Vec<VariableChange>,

@@ -9,7 +9,7 @@ use softprov_core::{
     rollout,
 };
 
-use super::{Diff, Group, Side, VariableChange, differing, fields, products};
+use super::{Diff, Group, Side, VariableChange, differing, fields, modulefiles, products};
 
 /// Returns a sentence for each risk of the change.
 pub fn risks(before: &Side, after: &Side, diff: &Diff, groups: &[Group]) -> Vec<String> {
@@ -44,6 +44,7 @@ pub fn risks(before: &Side, after: &Side, diff: &Diff, groups: &[Group]) -> Vec<
         let owner = key.map_or("initialize", |key| key);
         risks.push(format!("{owner} makes logins run: {command}"));
     }
+    risks.extend(modulefiles::moved_generated_defaults(before, after));
     risks.extend(products::risks(before.products, after.products));
     if has_hosts {
         risks.extend(rollout::weakenings(

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use softprov_core::{
-    model::{Arch, Digest, Outcome, Report, Stage, Time},
+    model::{Arch, Digest, Manifest, Outcome, Report, Stage, StageName, Time},
     resolve::Facts,
     rollout::{Attempt, Baseline, Converged, Executor, Move, Running},
 };
@@ -18,13 +18,14 @@ use super::{
     Machine, Offer, State, access,
     configuration::configuration,
     deliver::{Delivery, Downloads, ReleaseProducts, StageProduct, read_products},
+    modulefiles::{self, Building, Modulefiles},
     reserve,
     trial::{self, LocalInspector},
     unpack::{date_files, read_manifest, unpack},
 };
 use crate::{
     login::{Hooks, Profile},
-    root::{CURRENT, FILES, RELEASES, Root, STAGES, Unpacked},
+    root::{CURRENT, FILES, RELEASES, Root, STAGES, Unpacked, view_folder},
     store::unless_lost,
 };
 
@@ -51,7 +52,9 @@ pub fn install(root: &Path, offer: &Offer) -> Report {
     };
     let current = current.ok().flatten();
     let report = offer.report(current.as_ref().map(|current| current.release), outcome, notes);
+    let trees = current.as_ref().map(|current| modulefiles::report(&root, current, offer.files));
     Report {
+        trees: trees.unwrap_or_default(),
         arch: found_arch.or(report.arch.clone()).or(current.map(|current| current.arch)),
         since: root.since(),
         evidence,
@@ -213,8 +216,17 @@ impl Installer<'_> {
             soft_file: fleet.soft_file.clone(),
         };
         let binary = access::binary_for_logins(self.root, self.offer)?;
-        Hooks { profile, binary: &binary, legacy_hook: fleet.legacy_hook.as_deref() }
-            .install(self.root)?;
+        let has_view = |stage: &Stage| {
+            self.root.join(STAGES).join(&*stage.name).join(view_folder(&stage.name)).is_dir()
+        };
+        let has_modulefiles = head.stages.iter().any(has_view);
+        Hooks {
+            profile,
+            binary: &binary,
+            legacy_hook: fleet.legacy_hook.as_deref(),
+            has_modulefiles,
+        }
+        .install(self.root)?;
         self.notes.extend(access::repair_modes(self.root)?);
         if !self.offer.is_directory_host {
             self.notes.extend(access::closed_folder_note(self.root)?);
@@ -255,6 +267,7 @@ impl Installer<'_> {
                 .map(|folder| Downloads::at(folder, &products.next)),
         };
         let mut notes = Vec::new();
+        let mut modulefile_notes = Vec::new();
         let mut attempt = Attempt::default();
         let delivered = delivery.run(products, &mut notes, || {
             let Some(next) = &next else {
@@ -268,11 +281,25 @@ impl Installer<'_> {
                 attempt = self.trial(next.release, baselines)?;
                 Refused::if_any(attempt.failures.clone())?;
             }
+            let is_rollback = matches!(mode, SwitchMode::Rollback);
+            let building = if is_rollback { Building::Later } else { Building::Now };
+            match self.prepare_modulefiles(next, &self.offer.host.stage, current.as_ref(), building)
+            {
+                Ok(note) => modulefile_notes.extend(note),
+                // The trees are there from when the host last ran it, and nothing may block the way back.
+                Err(error)
+                    if is_rollback
+                        && self.root.folder(next).join(FILES).join(Manifest::TREES).is_dir() =>
+                {
+                    modulefile_notes.push(format!("{error:#}"));
+                }
+                Err(error) => return Err(error),
+            }
             date_files(self.root, current.as_ref(), next)?;
             let target = [RELEASES, &next.folder(), FILES].iter().collect();
             Ok(Some(Switch { link: link.clone(), target }))
         });
-        self.notes.extend(notes);
+        self.notes.extend(notes.into_iter().chain(modulefile_notes));
         self.current = self.root.current()?;
         let lacking = match delivered {
             Ok(lacking) => lacking,
@@ -290,6 +317,30 @@ impl Installer<'_> {
         }
         self.root.save_missing_products(&lacking)?;
         Ok(attempt)
+    }
+
+    /// Lays out a release's modulefiles for the users of a stage, who had `previous` until now.
+    /// Returns a note if only the spider cache could not be built.
+    fn prepare_modulefiles(
+        &self,
+        unpacked: &Unpacked,
+        stage: &StageName,
+        previous: Option<&Unpacked>,
+        building: Building,
+    ) -> Result<Option<String>> {
+        let Some(modulefiles) = Modulefiles::open(self.root, unpacked, self.offer)? else {
+            return Ok(None);
+        };
+        // A damaged release must not keep the host from leaving it. That only costs the stand-ins.
+        let previous = previous.filter(|previous| *previous != unpacked);
+        let previous = previous
+            .and_then(|previous| Modulefiles::open(self.root, previous, self.offer).ok()?);
+        let is_own_stage = *stage == self.offer.host.stage;
+        modulefiles.lay_out(stage, is_own_stage, previous.as_ref())?;
+        Ok(modulefiles
+            .update_spider_cache(stage, is_own_stage, building)
+            .err()
+            .map(|error| format!("{error:#}")))
     }
 
     fn trial(&self, release: Digest, baselines: &[Baseline]) -> Result<Attempt> {
@@ -384,14 +435,27 @@ impl Installer<'_> {
         // A host may run a release although its stage has none, as when it is pinned.
         let has_release = stage.release().is_some() || self.current.is_some();
         if stage.name == self.offer.host.stage && has_release {
-            return disk::relink(&link, &["..", CURRENT, ".."].iter().collect::<PathBuf>());
+            disk::relink(&link, &["..", CURRENT, ".."].iter().collect::<PathBuf>())?;
+            if let Some(current) = self.current.clone() {
+                // This repairs the trees, and removes the stand-ins that have expired.
+                let note = self.prepare_modulefiles(&current, &stage.name, None, Building::Now)?;
+                self.notes.extend(note);
+            }
+            return Ok(());
         }
         let Some(release) = stage.release() else { return disk::remove(&link) };
         let unpacked = self.unpacked(release);
-        if let Err(error) = self.unpack(&unpacked) {
-            // The old link could point to a release that was rolled back.
-            disk::remove(&link)?;
-            return Err(error);
+        let previous = self.root.linked(&link)?;
+        let prepared = self.unpack(&unpacked).and_then(|()| {
+            self.prepare_modulefiles(&unpacked, &stage.name, previous.as_ref(), Building::Now)
+        });
+        match prepared {
+            Ok(note) => self.notes.extend(note),
+            Err(error) => {
+                // The old link could point to a release that was rolled back.
+                disk::remove(&link)?;
+                return Err(error);
+            }
         }
         disk::relink(&link, &["..", RELEASES, &unpacked.folder()].iter().collect::<PathBuf>())
     }

@@ -1,9 +1,11 @@
 //! What happens on a host: install, try, switch. Push and pull share this one installer.
 
 mod access;
+mod check_user;
 mod configuration;
 mod deliver;
 mod install;
+mod modulefiles;
 mod offer;
 mod reserve;
 mod state;

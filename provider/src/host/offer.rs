@@ -10,9 +10,9 @@ use softprov_core::{
 };
 use softprov_system::machine;
 
-use super::{State, unpack::read_release};
+use super::{State, modulefiles::read_facts, unpack::read_release};
 use crate::{
-    root::Root,
+    root::{Root, Unpacked},
     store::{LoadedRelease, Signed, StoreReader, Trust},
 };
 
@@ -67,7 +67,14 @@ impl Offer<'_> {
         arch: &Arch,
         root: Option<&Root>,
     ) -> Result<Arc<LoadedRelease>> {
-        self.store.release_on(release, arch, || read_release(root, release, arch, self.store))
+        self.store.release_on(release, arch, || {
+            let mut loaded = read_release(root, release, arch, self.store)?;
+            if !loaded.trees.is_empty() {
+                loaded.tree_facts =
+                    read_facts(root, &Unpacked { release, arch: arch.clone() }, self)?;
+            }
+            Ok(loaded)
+        })
     }
 
     /// A report that says only what the offer itself tells.
@@ -84,6 +91,7 @@ impl Offer<'_> {
             notes,
             evidence: None,
             certificate: None,
+            trees: Default::default(),
             time: machine::now(),
         };
         report.shortened()

@@ -168,6 +168,7 @@ fn refusal(root: &Root, name: &HostName, head: &Head, error: &anyhow::Error) -> 
         notes: Vec::new(),
         evidence: State::evidence(root, head),
         certificate: None,
+        trees: Default::default(),
         time: machine::now(),
     };
     report.shortened()

@@ -16,7 +16,7 @@ use softprov_core::{
 use softprov_system::disk::{self, ModeChange, Readers};
 
 use crate::{
-    root::{FILES, MANIFEST, RELEASES, Root, STAMPS, Unpacked},
+    root::{FILES, MANIFEST, RELEASES, Root, STAMPS, Unpacked, file_in},
     store::{LoadedRelease, StoreReader},
 };
 
@@ -105,7 +105,7 @@ fn write_files(
 ) -> Result<Vec<String>> {
     let mut written = Vec::new();
     for (name, blob) in manifest.files_on(arch) {
-        let path = folder.join(FILES).join(name);
+        let path = file_in(folder, name);
         let bytes = match read_verified(&path, blob) {
             Some(bytes) => bytes.into(),
             None => {

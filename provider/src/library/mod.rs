@@ -24,6 +24,7 @@ use crate::{
     workflow::{
         Checkout, Ending, Event, Operation, contents,
         review::{Against, Reviewer},
+        trees,
     },
 };
 pub use error::{Error, ErrorKind};
@@ -96,6 +97,10 @@ impl Provider {
         let checked = Site::load(&self.dir, &mut findings).and_then(|site| {
             release::compile(&site, Default::default(), &site.targets, &mut findings);
             site.lint(&mut findings);
+            match trees::read(&site) {
+                Ok(read) => trees::lint(&site, &read, &mut findings),
+                Err(error) => _ = findings.error(format!("{error:#}")),
+            }
             findings.refuse_errors()?;
             Ok(site)
         });
@@ -103,10 +108,13 @@ impl Provider {
             Ok(site) => site,
             Err(error) => return Ok(Validation::new(error.downcast().map_err(Error::new)?, None)),
         };
+        let contents = release::describe_counts(
+            &site.database,
+            site.trees.values().flat_map(|own| own.keys()),
+        );
         let summary = format!(
-            "{} is valid: {}, {}, {}",
+            "{} is valid: {contents}, {}, {}",
             site.access.name,
-            site.database.describe_counts(),
             counted(site.database.rules.architectures.len(), "architecture"),
             counted(site.fleet.hosts.len(), "host")
         );
@@ -176,8 +184,7 @@ impl Provider {
 
     /// Takes a release off every stage that has it.
     pub fn rollback(&self, options: &RollbackOptions) -> Result<Outcome, Error> {
-        let change = ChangeOptions { force: false, ..options.change.clone() };
-        self.operate_on_head(&change, |operation| {
+        self.operate_on_head(&options.change, |operation| {
             operation.rollback(options.release.as_deref(), options.to.as_deref())
         })
     }

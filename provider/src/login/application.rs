@@ -10,6 +10,7 @@ use softprov_core::{
 
 use super::{
     applied::{id_of, is_dropped_by_set_id},
+    modules::has_loaded_modules,
     records::{ID, PART, Record, RecordedValue, Variables},
 };
 
@@ -34,7 +35,7 @@ pub struct Application<'a> {
 /// A faster way for bash to apply an environment whose values are all literal.
 pub struct Shortcut {
     /// A word that is empty if softprov has applied nothing to the shell, and the shell has
-    /// inherited none of the plain variables and no long list.
+    /// inherited none of the plain variables, no long list and no loaded module.
     pub must_be_empty: String,
     /// The one command that then sets and records everything.
     pub command: String,
@@ -91,9 +92,10 @@ impl<'a> Application<'a> {
     }
 
     /// Whether the statements are safe in a shell that has these variables.
-    pub fn has_room_for(&self, current: &Variables) -> bool {
+    pub fn suits(&self, current: &Variables) -> bool {
         let values = self.inherited().into_iter().filter_map(|name| current.get(name));
-        values.map(|value| value.chars().count()).sum::<usize>() < self.room
+        !has_loaded_modules(current)
+            && values.map(|value| value.chars().count()).sum::<usize>() < self.room
     }
 
     /// Returns the statements for a shell to which nothing was applied, and which has `current`.
@@ -115,6 +117,10 @@ impl<'a> Application<'a> {
         let set_go = syntax.assign("_softprov_go", "yes");
         let apply = self.save_originals(|_, _| true) + &set_go;
         let if_fresh = syntax.if_shorter(&self.inherited(), self.room, &apply);
+        // Only softprov can keep the directories of modules that are loaded.
+        let loaded = Value::reference(VarName::own("LOADEDMODULES"));
+        let if_fresh = shell.prepare_exported([&loaded])
+            + &syntax.choose(&[(self.equals(&loaded, ""), if_fresh)], "");
         let by_id = [
             (self.equals(&id, ""), if_fresh),
             (self.equals(&id, &self.id), self.if_applied(&set_go)),
@@ -192,7 +198,7 @@ impl<'a> Application<'a> {
         if !self.resolution.selection.run.is_empty() {
             return None;
         }
-        let mut must_be_empty = format!("${{{ID}-}}");
+        let mut must_be_empty = format!("${{{ID}-}}${{LOADEDMODULES-}}");
         let mut command = String::from("export");
         for (name, variable) in self.variables() {
             if variable.is_list() {

@@ -44,7 +44,10 @@ use softprov_core::{
     resolve::{Resolution, room_for_value},
 };
 
-use super::records::{self, ID, Recorded, RecordedValue, Variables, checksum};
+use super::{
+    modules::{has_loaded_modules, split_by_origin},
+    records::{self, ID, Recorded, RecordedValue, Variables, checksum},
+};
 
 /// What the records in a shell's environment say.
 #[derive(Debug, Default)]
@@ -144,17 +147,23 @@ impl Applied {
         let mut values = BTreeMap::new();
         let mut recorded = Recorded::default();
         for (name, wanted) in next.iter().flat_map(|next| &next.variables) {
+            let mut value = new_value(name, Some(wanted));
+            let mut original = self.original(name, current).cloned();
+            if let (Some(inherited), Some(separator)) = (current.get(name), separator(name))
+                && has_loaded_modules(current)
+                && !self.recorded.applied.contains_key(name)
+            {
+                let (kept, rest) = keep_modules_elements(inherited, wanted, separator);
+                (value, original) = (Some(kept), Some(rest));
+            }
             // The elements that the user has added can make a list too long.
-            let value = new_value(name, Some(wanted));
             if !fits(name, &value) {
                 too_long.push(name.clone());
                 continue;
             }
             values.insert(name.clone(), value);
             recorded.applied.insert(name.clone(), RecordedValue::of(name, wanted, separator(name)));
-            if let Some(original) = self.original(name, current) {
-                recorded.originals.insert(name.clone(), original.clone());
-            }
+            recorded.originals.extend(original.map(|original| (name.clone(), original)));
         }
         for name in self.recorded.applied.keys() {
             if !values.contains_key(name) {
@@ -211,6 +220,20 @@ impl Applied {
         let original = original.filter(|value| separator.is_none() || !value.is_empty());
         wanted.or(original).cloned()
     }
+}
+
+/// Returns the list `wanted` with the elements that modules have added to the inherited one, and
+/// the inherited one without them. From then on they count as the user's own.
+fn keep_modules_elements(inherited: &str, wanted: &str, separator: char) -> (String, String) {
+    let ours: HashSet<_> = wanted.split(separator).collect();
+    let [mut in_front, _, mut behind] = split_by_origin(inherited, separator);
+    in_front.retain(|element| !ours.contains(element));
+    behind.retain(|element| !ours.contains(element));
+    let kept: HashSet<_> = in_front.iter().chain(&behind).copied().collect();
+    let rest: Vec<_> =
+        inherited.split(separator).filter(|element| !kept.contains(element)).collect();
+    let separator = separator.to_string();
+    ([in_front, vec![wanted], behind].concat().join(&separator), rest.join(&separator))
 }
 
 /// Whether a list has an element for each of the checksums.

@@ -13,7 +13,7 @@ use softprov_system::{
     machine,
 };
 
-use super::{cache, process::LINKER_VARIABLES};
+use super::{ModuleView, cache, process::LINKER_VARIABLES};
 use crate::root::{Root, STAGES};
 
 const FOLDER: &str = "login";
@@ -104,6 +104,8 @@ pub struct Hooks<'a> {
     pub binary: &'a Path,
     /// The old tools' login script, which is sourced while the user's stage has no release.
     pub legacy_hook: Option<&'a str>,
+    /// Whether a stage has modulefiles. Logins on other hosts pay nothing for them.
+    pub has_modulefiles: bool,
 }
 
 /// Placeholders and their values, for one copy of a template's line.
@@ -139,6 +141,13 @@ impl Hooks<'_> {
         for (line, piece) in PIECES {
             template = template.replace(line, piece);
         }
+        let for_modules = match shell {
+            _ if !self.has_modulefiles => "",
+            Shell::Sh => include_str!("hooks/modules.sh"),
+            Shell::Csh => include_str!("hooks/modules.csh"),
+            Shell::Fish => include_str!("hooks/modules.fish"),
+        };
+        template = template.replace("@MODULES@\n", for_modules);
         for line in template.lines().filter(|line| !line.starts_with('#')) {
             for line_values in self.copies_of(line, shell) {
                 let value = |name: &str| match name {
@@ -146,6 +155,9 @@ impl Hooks<'_> {
                     "BINARY" => Some(quote(binary)),
                     "JOBS" => Some(quote(&format!("{}/{JOBS}", escape_for_bash_env(root)))),
                     "LINKER_VARIABLES" => Some(LINKER_VARIABLES.join(" ")),
+                    "LMOD_RC" => {
+                        Some(quote(&ModuleView::lmod_rc(Path::new(root), &profile.own_stage)))
+                    }
                     "HOST" => Some(quote(&profile.host)),
                     "SOFT" => Some(profile.soft_file().into()),
                     "STAGE" => Some(profile.own_stage.to_string()),

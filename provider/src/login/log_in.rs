@@ -138,10 +138,7 @@ impl Session {
         let current = &self.process.variables;
         let application = decisions.decide(|test| self.facts().holds(test))?;
         // csh evaluates the script as one line, where it cannot decide conditions itself.
-        if self.applied.id.is_some()
-            || self.shell == Shell::Csh
-            || !application.has_room_for(current)
-        {
+        if self.applied.id.is_some() || self.shell == Shell::Csh || !application.suits(current) {
             return None;
         }
         let statements = if decisions.is_complete() {

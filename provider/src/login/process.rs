@@ -51,9 +51,23 @@ fn variable_name(name: &str) -> Option<VarName> {
 
 impl ProcessEnvironment {
     pub fn read() -> Self {
+        Self::of(std::env::vars_os())
+    }
+
+    /// Reads what `env -0` has printed.
+    pub fn parse(printed: &[u8]) -> Self {
+        Self::of(printed.split(|byte| *byte == 0).filter_map(|assignment| {
+            let mut sides = assignment
+                .splitn(2, |byte| *byte == b'=')
+                .map(|side| OsString::from_vec(side.to_vec()));
+            Some((sides.next()?, sides.next()?))
+        }))
+    }
+
+    fn of(assignments: impl Iterator<Item = (OsString, OsString)>) -> Self {
         let mut variables = Variables::new();
         let mut has_stand_ins = false;
-        for (name, value) in std::env::vars_os() {
+        for (name, value) in assignments {
             let Some(name) = name.to_str().and_then(variable_name) else { continue };
             let mut text = String::new();
             for chunk in value.as_bytes().utf8_chunks() {

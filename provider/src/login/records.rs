@@ -26,6 +26,8 @@ pub const ID: &str = "_SOFTPROV_ID";
 const PREFIX: &str = "_SOFTPROV_";
 /// The hooks keep the user's own `BASH_ENV` in this variable, which is no record.
 const EARLIER_BASH_ENV: &str = "_SOFTPROV_BASH_ENV";
+/// The stage whose modulefile trees MODULEPATH has, unless that is the host's own. It is no record either.
+pub const MODULE_STAGE: &str = "_SOFTPROV_MODULE_STAGE";
 /// The most characters in one variable of a record. At four bytes each they still fit.
 pub const PART: usize = 30_000;
 
@@ -39,7 +41,7 @@ pub enum Record<'a> {
 }
 
 pub fn is_record(name: &str) -> bool {
-    name.starts_with(PREFIX) && name != EARLIER_BASH_ENV
+    name.starts_with(PREFIX) && ![EARLIER_BASH_ENV, MODULE_STAGE].contains(&name)
 }
 
 impl Record<'_> {

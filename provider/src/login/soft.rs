@@ -1,7 +1,7 @@
 //! `soft add`, `append`, `delete` and `purge`: changing the running shell, and saving the change.
 //! `soft run` makes the change for one command instead.
 
-use std::{ffi::OsString, path::Path, process::Command};
+use std::{ffi::OsString, process::Command};
 
 use anyhow::{Context, Result, bail};
 use softprov_core::{
@@ -10,7 +10,7 @@ use softprov_core::{
     model::{Lookup, Name, Shell, VarName},
     resolve::{Notice, Request, Selection, Statement},
 };
-use softprov_system::disk;
+use softprov_system::machine;
 
 use super::{
     ProcessEnvironment, Reply, Session, applied::Cause, edits::Edits, home::UserFile,
@@ -79,10 +79,7 @@ impl Session {
         if steps.is_empty() {
             command = ProcessEnvironment::command(program);
         } else {
-            // The files that vendors give to be sourced often need bash.
-            let shell =
-                if disk::is_program(Path::new("/bin/bash")) { "/bin/bash" } else { "/bin/sh" };
-            command = ProcessEnvironment::command(shell);
+            command = ProcessEnvironment::command(machine::best_shell());
             let script = self.process.os_string_of(&format!("{steps}exec \"$@\""));
             command.arg("-c").arg(script).arg("soft").arg(program);
         }

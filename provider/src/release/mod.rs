@@ -12,13 +12,16 @@ use std::{
 
 use softprov_core::{
     change::ProductDigests,
-    diagnostic::Findings,
+    diagnostic::{Findings, counted},
     formats::{
         database,
         legacy::{Expressible, Omission, Omissions, softenv, software_env, sw},
     },
-    model::{Arch, Blob, Body, Digest, Manifest, Origin, ReleasePath, Stored, Target},
+    model::{
+        Arch, Blob, Body, Database, Digest, Manifest, Origin, ReleasePath, Stored, Target, TreeName,
+    },
 };
+use softprov_modulefiles::Trees;
 use softprov_products::{
     declared::{self, Deliveries},
     lfs, udb,
@@ -48,9 +51,36 @@ impl Release {
     }
 }
 
-/// A site's products, once their sources have been read.
+/// How many keys, macros and modulefile trees there are, in words. A tree's name may be repeated.
+pub fn describe_counts<'a>(
+    database: &Database,
+    trees: impl Iterator<Item = &'a TreeName>,
+) -> String {
+    let trees = BTreeSet::from_iter(trees).len();
+    let mut counts = Vec::new();
+    if !database.entries.is_empty() || trees == 0 {
+        counts.push(database.describe_counts());
+    }
+    if trees > 0 {
+        counts.push(counted(trees, "modulefile tree"));
+    }
+    counts.join(", ")
+}
+
+/// Reads the modulefile trees among a release's files.
+pub fn trees_in(
+    manifest: &Manifest,
+    files: &BTreeMap<ReleasePath, Vec<u8>>,
+) -> anyhow::Result<Trees> {
+    softprov_modulefiles::unpack_trees(manifest, None, |arch, name, _| {
+        Ok(files[&*Manifest::tree_path(arch, name)].clone().into())
+    })
+}
+
+/// A site's products and modulefile trees, once their sources have been read.
 #[derive(Default)]
 pub struct Contents {
+    pub trees: Trees,
     pub deliveries: Deliveries,
     /// Where the contents with each digest were read.
     pub sources: BTreeMap<Digest, PathBuf>,
@@ -84,6 +114,13 @@ pub fn compile(
         });
         files.push((format!("{arch}/{}", Manifest::PRODUCTS), index));
     }
+    let mut trees: BTreeMap<_, BTreeMap<_, _>> = BTreeMap::new();
+    for (arch, own) in &contents.trees {
+        for (name, placed) in own {
+            files.push((Manifest::tree_path(arch, name), placed.tree.pack()));
+            trees.entry(arch.clone()).or_default().insert(name.clone(), placed.settings.clone());
+        }
+    }
     let mut omissions: BTreeMap<Omission, Vec<String>> = BTreeMap::new();
     for (target, output) in targets.iter().zip(written) {
         files.extend(output.files.into_iter().map(|(path, text)| (path, text.into_bytes())));
@@ -112,6 +149,7 @@ pub fn compile(
         files: files.iter().map(|(path, bytes)| (path.clone(), Blob::of(bytes))).collect(),
         architectures,
         checks: site.checks.clone(),
+        trees,
     };
     Release::new(manifest, files, contents)
 }
@@ -175,9 +213,10 @@ fn write_target(Site { database, products, access, .. }: &Site, target: Target) 
             let mut files = Vec::new();
             let mut omitted = Omissions::default();
             for arch in architectures {
-                let tree = softprov_modulefiles::write(database, arch, &mut omitted).into_iter();
+                let tree = softprov_modulefiles::generated::write(database, arch, &mut omitted)
+                    .into_iter();
                 files.extend(tree.map(|(path, text)| {
-                    (format!("{arch}/{}/{path}", softprov_modulefiles::FOLDER), text)
+                    (format!("{arch}/{}/{path}", softprov_modulefiles::generated::FOLDER), text)
                 }));
             }
             TargetOutput { files, omissions: omitted.finish() }

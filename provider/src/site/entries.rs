@@ -202,7 +202,9 @@ fn warn_of_names(validator: &mut Validator, names: &Names) {
         let finding = validator.warning(*word, format!("`{a}` and `{b}` differ only in case"));
         finding.first(first).help("users must type either exactly; rename one");
     }
-    if validator.complete && Name::default_macro().spelling_in(names).is_none() {
+    let has_only_trees =
+        names.is_empty() && validator.all_entries(|file| &file.modulefiles).next().is_some();
+    if validator.complete && !has_only_trees && Name::default_macro().spelling_in(names).is_none() {
         let place = validator.place_of_field(0, "macros");
         let help = "define the macro `default`: users get it when their file is empty or unusable";
         validator.findings.warning("the site has no `@default`").at(place).help(help);

@@ -18,6 +18,7 @@ pub mod scan;
 mod settings;
 mod stages;
 pub mod starter;
+mod trees;
 mod validator;
 
 use std::{
@@ -34,6 +35,8 @@ use softprov_core::{
     model::{Arch, Check, Database, Fleet, Name, Notify, Span, Stage, Target},
 };
 use softprov_products::declared::{Deliveries, Product};
+pub use trees::TreeSource;
+use trees::TreeSources;
 use validator::{Position, Validator};
 
 pub struct Site {
@@ -46,6 +49,7 @@ pub struct Site {
     pub products: Vec<Product>,
     /// Each file and script has its `source`, but no checksum yet.
     pub deliveries: Deliveries,
+    pub trees: TreeSources,
     pub fleet: Fleet,
     /// The stages as planned: none of them has a release.
     pub stages: Vec<Stage>,
@@ -80,6 +84,7 @@ impl Site {
         let settings = settings::validate(&mut validator);
         let products = products::validate(&mut validator, &settings.rules.architectures, folders);
         let (database, definitions) = entries::validate(&mut validator, settings.rules, &products);
+        let trees = trees::validate(&mut validator, &database.rules.architectures, folders);
         let plan = stages::validate(&mut validator);
         let checks = checks::validate(&mut validator, &database);
         let known = known_hosts::KnownHosts::read(&mut validator, dir);
@@ -116,6 +121,7 @@ impl Site {
             checks,
             products: products.declared,
             deliveries: products.deliveries,
+            trees,
             fleet,
             stages,
             sources: files.read.into_iter().map(|file| file.source).collect(),

@@ -8,6 +8,7 @@ mod key_history;
 mod releases;
 mod reports;
 mod survey;
+mod trees;
 
 pub use changes::{ChangeRecord, changes};
 pub use hosts::{HostDetails, HostState};

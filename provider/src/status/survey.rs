@@ -16,7 +16,7 @@ use softprov_core::{
     rollout::{self, Answer, Observations, Reports, Scope, Standing, Verdict},
 };
 
-use super::{HostState, reports::Filed};
+use super::{HostState, reports::Filed, trees::TreeState};
 use crate::store::{History, Signed, Store};
 
 /// How many of the hosts that failed a gate the history names with their message.
@@ -55,6 +55,9 @@ pub struct Status {
     pub levers: Levers,
     pub notify: Option<Notify>,
     pub totals: Totals,
+    /// The site's own modulefile trees.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub modulefiles: Vec<TreeState>,
     /// When the status was taken, which is what the ages of reports are counted from.
     pub time: Time,
     pub warnings: Vec<String>,
@@ -197,6 +200,7 @@ impl Survey {
             levers: head.annex.levers.in_force(now),
             notify: head.annex.notify.clone(),
             totals: head.annex.totals,
+            modulefiles: self.trees(),
             time: now,
             warnings: [rollout::restoration_warning(head), rollout::expiry_warning(head, now)]
                 .into_iter()
@@ -207,7 +211,7 @@ impl Survey {
 }
 
 impl Status {
-    /// A label and a sentence for each lever that is set.
+    /// A label and a sentence for each lever that is set, and for each modulefile tree.
     pub fn lever_lines(&self) -> Vec<(&'static str, String)> {
         let mut lines = Vec::new();
         if let Some(hold) = &self.levers.hold {
@@ -227,6 +231,7 @@ impl Status {
         if let Some(Notify { url_variable }) = &self.notify {
             lines.push(("notify", format!("events are posted to the URL in ${url_variable}")));
         }
+        lines.extend(self.modulefiles.iter().map(|tree| ("modulefiles", tree.sentence())));
         lines
     }
 

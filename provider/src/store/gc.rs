@@ -109,6 +109,7 @@ impl Store {
                 }
             }
             let mut blobs = vec![head.fleet];
+            blobs.extend(head.annex.tree_facts.values());
             for release in releases {
                 if !seen_releases.insert(release) {
                     continue;

@@ -12,6 +12,7 @@ use softprov_core::{
     formats::database,
     model::{Arch, Blob, Database, Digest, Fleet, Head, Manifest, Stored},
 };
+use softprov_modulefiles::{ForestFacts, Trees, unpack_trees};
 use softprov_products::{
     declared::{self, Deliveries},
     xdsa::definitions,
@@ -53,6 +54,9 @@ pub struct LoadedRelease {
     pub database: Database,
     pub products: Deliveries,
     pub product_digests: ProductDigests,
+    pub trees: Trees,
+    /// What the sandbox found in the trees. Only a host reads this, for its own architecture.
+    pub tree_facts: ForestFacts,
 }
 
 impl LoadedRelease {
@@ -74,7 +78,18 @@ impl LoadedRelease {
                 products.insert(arch.clone(), definitions::parse(Manifest::PRODUCTS, &index)?);
             }
         }
-        Ok(Self { manifest, database, product_digests: declared::digests(&products), products })
+        let trees = unpack_trees(&manifest, only_arch, |_, name, blob| {
+            read_file(&format!("{}/{name}", Manifest::TREES), blob)
+        })?;
+        let product_digests = declared::digests(&products);
+        Ok(Self {
+            manifest,
+            database,
+            product_digests,
+            products,
+            trees,
+            tree_facts: ForestFacts::default(),
+        })
     }
 
     /// Returns `rest` with this release in place of its own.
@@ -83,6 +98,7 @@ impl LoadedRelease {
             database: &self.database,
             manifest: &self.manifest,
             products: &self.products,
+            trees: &self.trees,
             product_digests: &self.product_digests,
             ..rest
         }
@@ -148,6 +164,15 @@ impl<'a> StoreReader<'a> {
     /// The bytes of a manifest or a list of hosts.
     pub fn record(&self, digest: Digest) -> Result<Arc<Vec<u8>>> {
         self.blob(digest, LARGEST_RECORD)
+    }
+
+    /// The bytes of what the sandbox found in a release's trees. Returns `None` if the head names
+    /// none, or the store has lost them.
+    pub fn tree_facts(&self, head: &Head, release: Digest) -> Result<Option<Arc<Vec<u8>>>> {
+        head.annex
+            .tree_facts
+            .get(&release)
+            .map_or(Ok(None), |facts| unless_lost(self.record(*facts)))
     }
 
     pub fn fleet(&self, head: &Head) -> Result<Fleet> {

@@ -67,7 +67,7 @@ fn read_source(path: &str) -> Result<SourceFile> {
     Ok(SourceFile::Contents(SourceSums { whole: summer.finish(), pieces }))
 }
 
-/// Returns the site's products with their control scripts and the checksums of their files.
+/// Returns the site's modulefile trees, and its products with their control scripts and the checksums of their files.
 ///
 /// Source paths are taken out of the products, because a release must have the same bytes on every
 /// machine. A source that is absent or unsuitable is recorded in `lacking`. It is not an error yet,
@@ -88,7 +88,11 @@ pub fn gather(site: &Site, dir: &Path) -> Result<Contents> {
     let relative =
         |source: &str| Path::new(source).strip_prefix(dir).unwrap_or(source.as_ref()).to_owned();
     let mut lfs_pointers = BTreeSet::new();
-    let mut contents = Contents { deliveries: site.deliveries.clone(), ..Contents::default() };
+    let mut contents = Contents {
+        deliveries: site.deliveries.clone(),
+        trees: super::trees::read(site)?,
+        ..Contents::default()
+    };
     for (arch, collection) in &mut contents.deliveries {
         let mut lacking = Vec::new();
         for product in &mut collection.products {

@@ -14,33 +14,48 @@ use softprov_core::{
         text,
         user_file::{self, Dialect},
     },
-    model::{Database, Name},
+    model::{Database, Name, Target},
     resolve::{Decisions, Facts, Notice, Request, Resolver, Statement},
 };
+use softprov_modulefiles::{Sandbox, generated, user_files};
 use softprov_system::{disk, parallel};
 
-use crate::diff::User;
+use crate::{
+    diff::{
+        Side, User,
+        modulefiles::users::{ModuleUser, loaded_by},
+    },
+    release::{self, Contents},
+    site::Site,
+};
 
 pub struct Homes {
+    /// Those who have a file for softprov.
     pub users: Vec<User>,
+    /// Those who load modules.
+    pub module_users: Vec<ModuleUser>,
     /// How many users have a file that cannot be read.
     pub unreadable: usize,
 }
 
 impl Homes {
-    /// Reads the file of each user who has one. As at a login, a file that is not text means `@default`.
-    pub fn read(dir: &Path, soft_file: &str) -> Result<Self> {
+    /// Reads the file of each user who has one. As at a login, a file that is not text means
+    /// `@default`. If one of the `sides` has modulefiles, it also finds the modules that users load.
+    pub fn read(dir: &Path, soft_file: &str, sides: &[&Side]) -> Result<Self> {
         fs::read_dir(dir).with_context(|| format!("cannot read the homes in {}", dir.display()))?;
-        let mut homes = Self { users: Vec::new(), unreadable: 0 };
+        let has_modulefiles = sides.iter().any(|side| {
+            let mut architectures = side.database.rules.architectures.iter();
+            !side.trees.is_empty()
+                || architectures.any(|arch| generated::is_in(side.manifest, arch))
+        });
+        let mut homes = Self { users: Vec::new(), module_users: Vec::new(), unreadable: 0 };
         for name in disk::list(dir)? {
-            let (bytes, dialect) = match read_user_file(&dir.join(&name), soft_file) {
-                Ok(Some(file)) => file,
-                Ok(None) => continue,
-                Err(_) => {
-                    homes.unreadable += 1;
-                    continue;
-                }
-            };
+            let home = dir.join(&name);
+            let modules = if has_modulefiles { read_modules(&home, &name) } else { Ok(None) };
+            let file = read_user_file(&home, soft_file);
+            homes.unreadable += usize::from(modules.is_err() || file.is_err());
+            homes.module_users.extend(modules.ok().flatten());
+            let Ok(Some((bytes, dialect))) = file else { continue };
             let ignored = &mut Findings::default();
             let statements = text::decode(&name, bytes, ignored)
                 .map(|source| user_file::read(&source, dialect, ignored).statements);
@@ -49,14 +64,36 @@ impl Homes {
         Ok(homes)
     }
 
+    /// How many users have a file or load modules.
+    pub fn count(&self) -> usize {
+        let with_file = self.users.iter().map(|user| &user.name);
+        BTreeSet::from_iter(with_file.chain(self.module_users.iter().map(|user| &user.name))).len()
+    }
+
     /// Counts the users of each name, on any architecture and for any outcome of their conditions.
-    pub fn usage(&self, database: &Database) -> Result<Usage> {
-        let per_user =
+    fn usage(&self, site: &Side) -> Result<Usage> {
+        let database = site.database;
+        let of_files =
             parallel::map(&self.users, parallel::cores(), |user| names_of(user, database));
+        let mut per_user = BTreeMap::new();
+        for (user, names) in self.users.iter().zip(of_files) {
+            per_user.insert(&user.name, names?);
+        }
         let mut usage =
-            Usage { users: self.users.len(), unreadable: self.unreadable, ..Usage::default() };
-        for names in per_user {
-            let UserNames { used, unknown } = names?;
+            Usage { users: self.count(), unreadable: self.unreadable, ..Usage::default() };
+        for (user, loaded) in
+            self.module_users.iter().zip(loaded_by(&self.module_users, site, &Sandbox::default()))
+        {
+            for path in loaded.modulefiles {
+                *usage.modulefiles.entry(path).or_default() += 1;
+            }
+            let statements = loaded.names.into_iter().map(Statement::Use).collect::<Vec<_>>();
+            if !statements.is_empty() {
+                let used = names_of(&User { name: user.name.clone(), statements }, database)?.used;
+                per_user.entry(&user.name).or_default().used.extend(used);
+            }
+        }
+        for UserNames { used, unknown } in per_user.into_values() {
             for name in used {
                 *usage.used.entry(name).or_default() += 1;
             }
@@ -74,6 +111,18 @@ impl Homes {
     }
 }
 
+/// Counts the users of each key, macro and modulefile of the site in `dir`.
+pub fn usage(dir: &Path, homes: &Path) -> Result<Usage> {
+    let ignored = &mut Findings::default();
+    let site = Site::load(dir, ignored)?;
+    let contents = Contents { trees: super::trees::read(&site)?, ..Contents::default() };
+    let mut targets = site.targets.clone();
+    targets.retain(|target| *target == Target::Modulefiles);
+    let release = release::compile(&site, contents, &targets, ignored);
+    let side = Side::of(&site, &release);
+    Homes::read(homes, site.fleet.soft_file(), &[&side])?.usage(&side)
+}
+
 /// Returns `None` if the user has no file, or has opted out.
 fn read_user_file(home: &Path, soft_file: &str) -> Result<Option<(Vec<u8>, Dialect)>> {
     if disk::exists(&home.join(user_file::OPT_OUT))? {
@@ -86,6 +135,38 @@ fn read_user_file(home: &Path, soft_file: &str) -> Result<Option<(Vec<u8>, Diale
     let Some(metadata) = disk::metadata_if_present(&path)? else { return Ok(None) };
     ensure!(metadata.is_file(), "{} is not a plain file", path.display());
     Ok(Some((disk::read(&path, user_file::LARGEST)?, dialect)))
+}
+
+/// Returns `None` if the user loads no module at login, and has no collection.
+fn read_modules(home: &Path, name: &str) -> Result<Option<ModuleUser>> {
+    // Only a plain file is opened, since a pipe would never end.
+    let text_of = |path: &Path| -> Result<String> {
+        let bytes =
+            if disk::is_file(path)? { disk::read(path, 16 * disk::MIB)? } else { Vec::new() };
+        let source = text::decode(name, bytes, &mut Findings::default());
+        Ok(source.map(|source| source.text).unwrap_or_default())
+    };
+    let mut user =
+        ModuleUser { name: name.into(), at_login: Vec::new(), collections: BTreeMap::new() };
+    for file in user_files::STARTUP_FILES {
+        user.at_login.extend(user_files::loaded_in_script(&text_of(&home.join(file))?));
+    }
+    for folder in user_files::COLLECTION_FOLDERS.map(|folder| home.join(folder)) {
+        if !disk::is_dir(&folder)? {
+            continue;
+        }
+        // Lmod keeps backups and disabled collections there too.
+        for file in disk::list(&folder)?
+            .into_iter()
+            .filter(|file| !file.starts_with('.') && !file.ends_with('~'))
+        {
+            let modules = user_files::in_collection(&text_of(&folder.join(&file))?);
+            if !modules.is_empty() {
+                user.collections.insert(file, modules);
+            }
+        }
+    }
+    Ok(if user.at_login.is_empty() && user.collections.is_empty() { None } else { Some(user) })
 }
 
 /// The keys and macros of one user.
@@ -126,4 +207,7 @@ pub struct Usage {
     pub unused: Vec<Name>,
     /// Names that users' files have and the site does not define.
     pub unknown: BTreeMap<Name, usize>,
+    /// The modulefiles of the site's own trees that anyone loads.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub modulefiles: BTreeMap<String, usize>,
 }

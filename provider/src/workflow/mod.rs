@@ -18,6 +18,7 @@ pub mod preview;
 mod published;
 pub mod repair;
 pub mod review;
+pub mod trees;
 mod undoing;
 pub mod xdsa;
 

@@ -22,7 +22,7 @@ use softprov_system::disk::{self, Readers};
 use super::undoing::Undoing;
 use crate::{
     diff::Side,
-    release::{Contents, Release},
+    release::{Contents, Release, trees_in},
     store::{History, Signed},
 };
 
@@ -112,7 +112,8 @@ impl Plan {
             !plan.stages.is_empty() && plan.fleet.hosts.values().all(has_stage),
             "its stages are damaged"
         );
-        let mut contents = Contents { sources: plan.sources.clone(), ..Contents::default() };
+        let trees = trees_in(&plan.manifest, &files)?;
+        let mut contents = Contents { trees, sources: plan.sources.clone(), ..Contents::default() };
         for (arch, _) in plan.manifest.products() {
             let index = &files[&*format!("{arch}/{}", Manifest::PRODUCTS)];
             contents
@@ -145,6 +146,7 @@ impl Plan {
             database,
             manifest,
             products: &release.contents.deliveries,
+            trees: &release.contents.trees,
             product_digests: &release.product_digests,
             fleet,
             stages,

@@ -1,6 +1,11 @@
 //! A site as hosts and users would get it, without publishing anything.
 
-use std::{cell::RefCell, collections::BTreeMap, path::Path};
+use std::{
+    cell::RefCell,
+    collections::{BTreeMap, BTreeSet},
+    path::Path,
+    sync::Arc,
+};
 
 use anyhow::{Context, Result};
 use rustix::{fs::Access, io::Errno};
@@ -14,6 +19,7 @@ use softprov_core::{
     model::{Arch, Fleet, Lookup, Manifest, Name, Origin, Shell, Value, VarName},
     resolve::{Capture, Decisions, Facts, Notice, Request, Resolution, Resolver, Reuse, Statement},
 };
+use softprov_modulefiles::Tree;
 use softprov_system::{
     disk::{self, Readers},
     machine,
@@ -41,7 +47,7 @@ pub fn write_release(release: &Release, out: &Path) -> Result<()> {
             other => other.unwrap_or_default(),
         };
         let is_generated = bytes.starts_with(legacy::MARK.as_bytes())
-            || softprov_modulefiles::is_ours(&bytes)
+            || softprov_modulefiles::generated::is_ours(&bytes)
             || support_page::is_ours(&bytes)
             || (name.ends_with(Manifest::PRODUCTS) && !bytes.is_empty());
         if is_generated {
@@ -50,12 +56,53 @@ pub fn write_release(release: &Release, out: &Path) -> Result<()> {
         // A folder that is empty now may be in the way of a file.
         let _ = std::fs::remove_dir(&path);
     }
-    for (name, bytes) in &release.files {
+    write_trees(release, out)?;
+    for (name, bytes) in
+        release.files.iter().filter(|(name, _)| !Manifest::is_tree(&name.to_string()))
+    {
         let path = out.join(name.to_string());
         if let Some(parent) = path.parent() {
             disk::create_dir(parent)?;
         }
         disk::update(&path, bytes, Readers::Usual)?;
+    }
+    Ok(())
+}
+
+/// Writes the site's own modulefile trees. Their files have no mark of softprov's, so a list beside
+/// each tree tells a later build which it may remove.
+fn write_trees(release: &Release, out: &Path) -> Result<()> {
+    const LIST: &str = ".written";
+    let mut trees = BTreeMap::new();
+    for arch in disk::list(out)? {
+        let folder = out.join(arch).join(Manifest::TREES);
+        if folder.is_dir() {
+            let names = disk::list(&folder)?.into_iter();
+            let earlier = names
+                .filter_map(|name| Some(folder.join(name.strip_prefix('.')?.strip_suffix(LIST)?)));
+            trees.extend(earlier.map(|path| (path, Arc::<Tree>::default())));
+        }
+    }
+    for (arch, own) in &release.contents.trees {
+        trees.extend(own.iter().map(|(name, placed)| {
+            (out.join(Manifest::tree_path(arch, name)), placed.tree.clone())
+        }));
+    }
+    for (folder, tree) in trees {
+        let list = folder
+            .with_file_name(format!(".{}{LIST}", folder.file_name().unwrap_or_default().display()));
+        let listed = disk::read_if_present(&list, text::LARGEST)?.unwrap_or_default();
+        let written: BTreeSet<_> = listed.split(|byte| *byte == 0).collect();
+        tree.write(&folder, |path| !written.contains(path.as_bytes()))?;
+        if tree.nodes.is_empty() {
+            disk::remove(&list)?;
+            // These stay if someone else has files in them.
+            let _ = std::fs::remove_dir(&folder)
+                .and_then(|()| std::fs::remove_dir(disk::parent(&folder)));
+        } else {
+            let paths: Vec<_> = tree.nodes.keys().map(String::as_str).collect();
+            disk::update(&list, paths.join("\0").as_bytes(), Readers::Usual)?;
+        }
     }
     Ok(())
 }
@@ -75,7 +122,7 @@ fn possible_leftovers(out: &Path) -> Result<Vec<String>> {
         }
         paths
             .extend(["software-env.db", Manifest::PRODUCTS].map(|name| format!("{folder}/{name}")));
-        let mut pending = vec![format!("{folder}/{}", softprov_modulefiles::FOLDER)];
+        let mut pending = vec![format!("{folder}/{}", softprov_modulefiles::generated::FOLDER)];
         while let Some(path) = pending.pop() {
             if disk::is_dir(&out.join(&path))? && !out.join(&path).symlink_metadata()?.is_symlink()
             {

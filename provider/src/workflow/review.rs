@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use schemars::JsonSchema;
 use serde::Serialize;
 use softprov_core::model::{Digest, Head, Revision, Stage, StageName};
+use softprov_modulefiles::Sandbox;
 
 use super::{
     Checkout,
@@ -16,7 +17,10 @@ use super::{
     published::Published,
 };
 use crate::{
-    diff::{self, Audience, Diff, Field, Group, Presence, Programs, Resource, Side, User},
+    diff::{
+        self, Audience, Diff, Field, Group, Presence, Programs, Resource, Side, User,
+        modulefiles::TreeComparison,
+    },
     programs::ProgramFolders,
     release::{Contents, Release},
     site::Site,
@@ -50,7 +54,7 @@ pub struct Review {
 
 #[derive(Serialize, JsonSchema)]
 pub struct Users {
-    /// How many users have a `.software` or `.soft` file.
+    /// How many users have a `.software` or `.soft` file, or load modules at a site that has modulefiles.
     pub total: usize,
     pub affected: usize,
     pub unreadable: usize,
@@ -296,7 +300,10 @@ impl Reviewer<'_> {
         new_release: Digest,
     ) -> Result<Review> {
         let State { side: ref before, release } = before;
-        let diff = diff::compare(before, after);
+        let mut diff = diff::compare(before, after);
+        let sandbox = Sandbox::default();
+        let trees = TreeComparison::new(before, after, &sandbox);
+        let mut tree_risks = trees.risks();
         let tree = self.commands.map(ProgramFolders::at).transpose()?;
         let audience = Audience {
             versions: [before.version(), after.version()],
@@ -304,11 +311,15 @@ impl Reviewer<'_> {
         };
         let mut users = None;
         if let Some(dir) = self.homes {
-            let homes = Homes::read(dir, after.fleet.soft_file())?;
-            let groups = audience.groups(&homes.users)?;
+            let homes = Homes::read(dir, after.fleet.soft_file(), &[before, after])?;
+            let mut groups = audience.groups(&homes.users)?;
+            let of_modules = trees.audience(&homes.module_users);
+            tree_risks.extend(of_modules.risks);
+            groups.extend(of_modules.groups);
+            groups.sort_by_key(|group| std::cmp::Reverse(group.users.len()));
             let affected: BTreeSet<_> = groups.iter().flat_map(|group| &group.users).collect();
             users = Some(Users {
-                total: homes.users.len(),
+                total: homes.count(),
                 affected: affected.len(),
                 unreadable: homes.unreadable,
                 groups,
@@ -326,16 +337,15 @@ impl Reviewer<'_> {
             HostsOfStage { stage: stage.name.clone(), affected, total: own().count() }
         });
         let hosts = hosts.filter(|of_stage| of_stage.total > 0).collect();
+        let mut risks =
+            diff::risks(before, after, &diff, users.as_ref().map_or(&[], |users| &users.groups));
+        risks.splice(..0, tree_risks);
+        diff.resources.extend(trees.resources());
         let mut review = Review {
             against: against.into(),
             before: release,
             after: new_release,
-            risks: diff::risks(
-                before,
-                after,
-                &diff,
-                users.as_ref().map_or(&[], |users| &users.groups),
-            ),
+            risks,
             default: if tree.is_some() && users.is_none() {
                 audience.groups(&anyone)?
             } else {
@@ -360,6 +370,10 @@ fn whole_release(checkout: &Checkout, loaded: &LoadedRelease) -> Result<Release>
     for (path, blob) in &loaded.manifest.files {
         files.insert(path.clone(), checkout.store.reader().piece(blob.digest, blob.size)?);
     }
-    let contents = Contents { deliveries: loaded.products.clone(), ..Contents::default() };
+    let contents = Contents {
+        deliveries: loaded.products.clone(),
+        trees: loaded.trees.clone(),
+        ..Contents::default()
+    };
     Ok(Release::new(loaded.manifest.clone(), files, contents))
 }

@@ -319,6 +319,11 @@ pub struct Found {
 
 /// Returns everything beneath a folder, sorted by path, without following links.
 pub fn walk(top: &Path) -> Result<Vec<Found>> {
+    walk_except(top, &[])
+}
+
+/// Like [`walk`], but leaves out whatever has one of these names, and all that is in it.
+pub fn walk_except(top: &Path, names: &[&str]) -> Result<Vec<Found>> {
     const MOST_FILES: usize = 1_000_000;
     let mut all = Vec::new();
     let mut pending = vec![String::new()];
@@ -331,7 +336,11 @@ pub fn walk(top: &Path) -> Result<Vec<Found>> {
         };
         for entry in fs::read_dir(top.join(&folder)).with_context(failure)? {
             let entry = entry.with_context(failure)?;
-            let path = folder.clone() + &text(entry.file_name())?;
+            let name = text(entry.file_name())?;
+            if names.contains(&&*name) {
+                continue;
+            }
+            let path = folder.clone() + &name;
             let metadata = entry.metadata().with_context(failure)?;
             let link = if metadata.is_symlink() {
                 Some(text(fs::read_link(entry.path()).with_context(failure)?.into())?)

@@ -51,6 +51,12 @@ pub fn run_getent(database: &str, key: &str) -> io::Result<std::process::Output>
     command.env("PATH", "/usr/bin:/bin").args([database, "--", key]).output()
 }
 
+/// Returns the path of bash, or of sh on a machine without it. What vendors write for shells to
+/// source or evaluate often needs bash.
+pub fn best_shell() -> &'static str {
+    if crate::disk::is_program(Path::new("/bin/bash")) { "/bin/bash" } else { "/bin/sh" }
+}
+
 /// Records that this process is the `softprov` command, and not a program that uses its library.
 pub fn mark_process_as_the_command() {
     IS_THE_COMMAND.store(true, Ordering::Relaxed);

@@ -20,6 +20,9 @@ pub fn checks_differ(before: Version, after: Version, arch: &Arch) -> bool {
 /// Most files are written from the database, and hold descriptions and other architectures too. So
 /// their contents count only when the database is the same, as after an upgrade of softprov.
 pub fn files_differ(before: Version, after: Version, arch: &Arch) -> bool {
+    if before.manifest.trees.get(arch) != after.manifest.trees.get(arch) {
+        return true;
+    }
     let before = before.manifest.files_on(arch);
     let after = after.manifest.files_on(arch);
     // A folder of modulefiles counts as one file.
@@ -29,8 +32,11 @@ pub fn files_differ(before: Version, after: Version, arch: &Arch) -> bool {
     };
     let has_same_database = before.get(Manifest::DATABASE) == after.get(Manifest::DATABASE);
     // A UDB file describes a product on every architecture, and no login reads it.
-    let counts =
-        |path: &str| path == Manifest::PRODUCTS || (has_same_database && !path.ends_with(".udb"));
+    let counts = |path: &str| {
+        path == Manifest::PRODUCTS
+            || Manifest::tree_in(path).is_some()
+            || (has_same_database && !path.ends_with(".udb"))
+    };
     top_level(&before) != top_level(&after)
         || differing(&before, &after).any(|(path, ..)| counts(path))
 }

@@ -34,6 +34,9 @@ pub struct Annex {
     /// The latest rollbacks, oldest first.
     #[serde(skip_serializing_if = "is_default")]
     pub rolled_back: Vec<RolledBack>,
+    /// For each recent release that has modulefile trees, the blob with what the sandbox found in them.
+    #[serde(skip_serializing_if = "is_default")]
+    pub tree_facts: BTreeMap<Digest, Digest>,
     pub totals: Totals,
     #[serde(skip)]
     pub state: AnnexState,

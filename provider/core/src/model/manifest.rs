@@ -8,7 +8,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::{Arch, Digest, Invalid, Name, Span, Stored, is_default};
+use super::{Arch, Digest, Invalid, Name, Span, Stored, TreeName, is_default};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
@@ -18,6 +18,24 @@ pub struct Manifest {
     /// The site's own checks. They belong to the release, so that a new one is tried in beta too.
     #[serde(default, skip_serializing_if = "is_default")]
     pub checks: BTreeMap<String, Check>,
+    /// The site's own modulefile trees. Each is packed into the file [`Self::tree_path`].
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub trees: BTreeMap<Arch, BTreeMap<TreeName, TreeSettings>>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "camelCase")]
+pub struct TreeSettings {
+    /// The path that users have in MODULEPATH, which the administrator makes a link to the tree.
+    pub at: String,
+    /// The folders of the tree that a login's MODULEPATH has. The empty path is the top.
+    pub roots: Vec<String>,
+    /// How long a host keeps a stand-in for a modulefile that was removed.
+    pub keep_removed: Span,
+}
+
+impl TreeSettings {
+    pub const USUAL_KEEP_REMOVED: Span = Span::days(30);
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -38,6 +56,11 @@ impl Check {
 
 impl Stored for Manifest {
     const WHAT: &'static str = "release";
+    const VERSION: u32 = 2;
+
+    fn version(&self) -> u32 {
+        if self.trees.is_empty() { 1 } else { 2 }
+    }
 }
 
 impl Manifest {
@@ -46,6 +69,23 @@ impl Manifest {
     pub const PRODUCTS: &'static str = "products.index";
     /// A product's file is stored in pieces of this size, so that none has to be held whole.
     pub const PIECE: u64 = 4 << 20;
+
+    /// The folder, in that of an architecture, of the site's own modulefile trees.
+    pub const TREES: &'static str = "modulefiles.d";
+
+    pub fn tree_path(arch: &Arch, name: &TreeName) -> String {
+        format!("{arch}/{}/{name}", Self::TREES)
+    }
+
+    /// If a file that a host holds is a packed tree, returns the tree's name.
+    pub fn tree_in(name_on_host: &str) -> Option<&str> {
+        name_on_host.strip_prefix(Self::TREES)?.strip_prefix('/')
+    }
+
+    /// Whether a file of the release is a packed tree.
+    pub fn is_tree(path: &str) -> bool {
+        path.split_once('/').is_some_and(|(_, name)| Self::tree_in(name).is_some())
+    }
 
     /// The list of products of each architecture that has any.
     pub fn products(&self) -> impl Iterator<Item = (&Arch, Blob)> {

@@ -71,15 +71,15 @@ pub use entry::{Body, Entry, Flag, Key, Origin, Section, Settings, Variant, When
 pub use fleet::{Amount, Fleet, Gate, Host, Match, Reach, Ssh};
 pub use graph::depth_first;
 pub use head::{Deployment, Head, PublicKey, Serial, Stage};
-pub use manifest::{Blob, Check, Manifest, ReleasePath};
-pub use names::{Arch, HostName, Invalid, Name, SiteName, StageName, VarName};
+pub use manifest::{Blob, Check, Manifest, ReleasePath, TreeSettings};
+pub use names::{Arch, HostName, Invalid, Name, SiteName, StageName, TreeName, VarName};
 pub use pasted::pasted_words;
-pub use report::{Outcome, Report, shorten_messages};
+pub use report::{Outcome, Report, TreeReport, shorten_messages};
 pub use step::{Shell, Step};
 pub use stored::Stored;
 pub use target::Target;
 pub use time::{Span, Time};
-pub use trial::{Conclusion, Evidence, Trial, Tried};
+pub use trial::{Conclusion, Evidence, Trial, Tried, TriedModulefiles};
 pub use value::{Part, Value, split_reference};
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {

@@ -81,6 +81,7 @@ plain_name_type!(
 plain_name_type!(HostName, "host name", check_label);
 plain_name_type!(SiteName, "site name", check_label);
 plain_name_type!(StageName, "stage name", check_label);
+plain_name_type!(TreeName, "name for a modulefile tree", check_label);
 plain_name_type!(VarName, "variable name", check_variable);
 
 fn is_name_character(byte: u8) -> bool {

@@ -1,9 +1,12 @@
 //! Which release a host runs, and what its trial tried and found.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Arch, Deployment, Digest, Evidence, HostName, Serial, SiteName, Span, Stored, Time, Trial,
+    Arch, Deployment, Digest, Evidence, HostName, Serial, SiteName, Span, Stored, Time, TreeName,
+    Trial,
 };
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -29,7 +32,22 @@ pub struct Report {
     /// The OpenSSH certificate of the key that signs an agent's report, in base64.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub certificate: Option<String>,
+    /// The site's own modulefile trees that the running release has.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub trees: BTreeMap<TreeName, TreeReport>,
     pub time: Time,
+}
+
+/// Whether users get a modulefile tree that a host has.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct TreeReport {
+    pub at: String,
+    /// Where the host has the tree, and so where `at` has to lead.
+    pub target: String,
+    pub is_linked: bool,
+    /// All the architectures for which the release has the tree.
+    pub architectures: BTreeSet<Arch>,
 }
 
 impl Stored for Report {
@@ -80,6 +98,9 @@ impl Report {
     /// because those are forgotten.
     pub fn keep_knowledge_of(&mut self, previous: Report) {
         self.arch = self.arch.take().or(previous.arch);
+        if self.trees.is_empty() && self.running.is_none_or(|own| Some(own) == previous.running) {
+            self.trees = previous.trees;
+        }
         if self.evidence.is_some() {
             return;
         }

@@ -6,7 +6,14 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 pub trait Stored: Serialize + DeserializeOwned {
     /// What messages call the record.
     const WHAT: &'static str;
+    /// The newest format that this softprov reads.
     const VERSION: u32 = 1;
+
+    /// The oldest format that can express this record. An older softprov then refuses only the
+    /// records that it would misread.
+    fn version(&self) -> u32 {
+        Self::VERSION
+    }
 
     fn to_bytes(&self) -> Vec<u8> {
         #[derive(Serialize)]
@@ -15,7 +22,7 @@ pub trait Stored: Serialize + DeserializeOwned {
             #[serde(flatten)]
             record: &'a T,
         }
-        let versioned = Versioned { version: Self::VERSION, record: self };
+        let versioned = Versioned { version: self.version(), record: self };
         let mut bytes = serde_json::to_vec_pretty(&versioned).expect("records have text keys");
         bytes.push(b'\n');
         bytes

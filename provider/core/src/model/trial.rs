@@ -81,9 +81,30 @@ pub struct Tried {
     /// True for a directory host, whose trial runs on the machine that pushes to it.
     #[serde(skip_serializing_if = "is_default")]
     pub on_pushing_machine: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub modulefiles: TriedModulefiles,
     /// Findings that do not fail the release.
     #[serde(skip_serializing_if = "is_default")]
     pub notes: Vec<String>,
+}
+
+/// What a trial did with the files that changed in the site's own modulefile trees.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct TriedModulefiles {
+    pub changed: usize,
+    /// Those whose directories are not known, because the sandbox could not evaluate them.
+    pub not_evaluated: usize,
+    /// Those that the host's own Lmod or Environment Modules was asked to load.
+    pub loaded: usize,
+}
+
+impl fmt::Display for TriedModulefiles {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { changed, not_evaluated, loaded } = self;
+        let changed = counted(*changed, "changed modulefile");
+        write!(f, "of {changed}, {not_evaluated} not evaluated and {loaded} loaded")
+    }
 }
 
 impl Evidence {
@@ -145,6 +166,9 @@ impl fmt::Display for Tried {
         write!(f, "tried {commands}, {} {noun} and {checks}", self.directories)?;
         if self.on_pushing_machine {
             f.write_str(" on the pushing machine")?;
+        }
+        if self.modulefiles.changed > 0 {
+            write!(f, "; {}", self.modulefiles)?;
         }
         Ok(())
     }

@@ -6,7 +6,7 @@
 //! So the dependencies are loaded last to first, and the key's own values are set after them.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashSet},
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
     fmt::Write,
 };
 
@@ -29,6 +29,16 @@ pub struct Body<'a> {
     environment: &'a Environment,
     /// The contributions to each variable. Those of `initialize` appear only in its own modulefile.
     by_variable: BTreeMap<&'a VarName, Vec<&'a Contribution>>,
+}
+
+/// An element of a list.
+#[derive(Clone)]
+struct Element<'a> {
+    value: Value,
+    /// The first key that gives it.
+    key: Option<&'a Name>,
+    /// Whether a later key gives it too.
+    is_shared: bool,
 }
 
 impl<'a> Body<'a> {
@@ -91,25 +101,35 @@ impl<'a> Body<'a> {
         if self.name.is_some()
             && let Some(module) = &self.names.initialize
         {
-            let _ = writeln!(text, "depends-on {module}");
+            let _ = writeln!(text, "need {module}");
         }
+        let command = if self.name.is_some_and(Name::is_macro) { "add-member" } else { "need" };
         for key in dependencies.iter().flatten().rev() {
-            let _ = writeln!(text, "depends-on {}", self.names.modules[key]);
+            let _ = writeln!(text, "{command} {}", self.names.modules[key]);
         }
 
-        let brings_others =
-            |key: &&Name| self.selection.via.values().any(|parent| parent.as_ref() == Some(key));
-        let has_nested_dependencies = dependencies.iter().flatten().any(brings_others);
+        let has_nested_dependencies =
+            dependencies.iter().flatten().any(|key| self.names.brings_others(key));
         for (variable, contributions) in &self.by_variable {
             if let Some(separator) = self.rules.separator(variable) {
-                let elements = self.elements_to_prepend(variable, separator, |key| {
-                    has_nested_dependencies || is_set_here(key)
-                });
-                text += &tcl::prepend(variable, separator, &elements);
+                let elements = self.elements(variable, separator);
+                let mut own = elements.clone();
+                own.retain(|element| is_set_here(element.key));
+                // Loading the others gives a login's order, unless they load each other or share an element.
+                let is_in_order =
+                    !has_nested_dependencies && elements.iter().all(|element| !element.is_shared);
+                if !is_in_order {
+                    let others = elements.iter().filter(|element| !is_set_here(element.key));
+                    let others: Vec<_> = others.map(|element| element.value.clone()).collect();
+                    text += &tcl::in_front("move-first", variable, separator, &others);
+                }
+                // A key's own values come before those of the keys that it brings.
+                let own: Vec<_> = own.into_iter().map(|element| element.value).collect();
+                text += &tcl::in_front("put-first", variable, separator, &own);
             } else if contributions.len() > 1 || is_set_here(contributions[0].key.as_ref()) {
                 let value = self.environment.expand(&Value::reference((*variable).clone()));
                 if tcl::is_safe_value(&value) {
-                    let _ = writeln!(text, "setenv {variable} {}", word(&value));
+                    let _ = writeln!(text, "step setenv {variable} {}", word(&value));
                 }
             }
         }
@@ -120,26 +140,16 @@ impl<'a> Body<'a> {
             {
                 let mut path = self.environment.expand(path);
                 path.push_text(".sh");
-                let path = word(&path);
-                let _ = writeln!(text, "if {{[file readable {path}]}} {{ source-sh bash {path} }}");
+                let _ = writeln!(text, "source-file {}", word(&path));
             }
         }
         text
     }
 
-    /// Returns the elements of a list that this modulefile has to put first, in order.
-    ///
-    /// Those are the elements of the keys for which `is_wanted` holds; the dependencies add the
-    /// rest. But if two keys give the same element, loading them may not give a login's order, so
-    /// then all elements are put in place again.
-    fn elements_to_prepend(
-        &self,
-        variable: &VarName,
-        separator: char,
-        is_wanted: impl Fn(Option<&Name>) -> bool,
-    ) -> Vec<Value> {
-        let mut elements: Vec<(Value, Option<&Name>)> = Vec::new();
-        let mut has_shared_element = false;
+    /// Returns the elements of a list in the order that a login has them.
+    fn elements(&self, variable: &VarName, separator: char) -> Vec<Element<'a>> {
+        let mut elements: Vec<Element> = Vec::new();
+        let mut positions = HashMap::new();
         for contribution in &self.by_variable[variable] {
             // Prepending keeps the old value anyway, so a reference to the list itself is dropped.
             let value =
@@ -149,16 +159,16 @@ impl<'a> Body<'a> {
                 if !tcl::is_safe_element(&element) || !seen.insert(element.clone()) {
                     continue;
                 }
-                if elements.iter().any(|(earlier, _)| *earlier == element) {
-                    has_shared_element = true;
-                } else {
-                    elements.push((element, contribution.key.as_ref()));
+                let position = *positions.entry(element.clone()).or_insert(elements.len());
+                match elements.get_mut(position) {
+                    Some(earlier) => earlier.is_shared = true,
+                    None => {
+                        let key = contribution.key.as_ref();
+                        elements.push(Element { value: element, key, is_shared: false });
+                    }
                 }
             }
         }
-        if !has_shared_element {
-            elements.retain(|(_, key)| is_wanted(*key));
-        }
-        elements.into_iter().map(|(element, _)| element).collect()
+        elements
     }
 }

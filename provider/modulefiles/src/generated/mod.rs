@@ -8,7 +8,7 @@ use std::{cell::RefCell, collections::BTreeMap, fmt::Write};
 
 use softprov_core::{
     formats::legacy::{MARK, Omissions},
-    model::{Arch, Database, Entry, Key, Name, Rules, Step, Value},
+    model::{Arch, Database, Entry, Key, Manifest, Name, Rules, Step, Value},
     resolve::{Capture, Decider, Decisions, Facts, Request, Resolver, Statement},
 };
 
@@ -17,6 +17,47 @@ use names::Names;
 use tcl::message;
 
 pub const FOLDER: &str = "modulefiles";
+/// A host that has stand-ins hides them in this file, which the tree's `.modulerc` reads.
+pub const HIDING_FILE: &str = ".stand-ins";
+
+/// Whether a release has generated modulefiles.
+pub fn is_in(manifest: &Manifest, arch: &Arch) -> bool {
+    manifest.files.contains_key(&*format!("{arch}/{FOLDER}/.modulerc"))
+}
+
+/// What users type to load the keys and macros of one architecture.
+#[derive(Default)]
+pub struct ModuleNames {
+    /// The key or macro of each module.
+    pub entries: BTreeMap<String, Name>,
+    /// The module that each name without a version loads.
+    pub defaults: BTreeMap<String, String>,
+}
+
+impl ModuleNames {
+    pub fn of(database: &Database, arch: &Arch) -> Self {
+        let names = Names::new(database, arch, &mut Omissions::default());
+        let defaults = names.effective_defaults(database).into_iter();
+        Self {
+            defaults: defaults.map(|(base, module)| (base.into(), module.into())).collect(),
+            entries: names
+                .modules
+                .iter()
+                .map(|(name, module)| (module.clone(), (*name).clone()))
+                .collect(),
+        }
+    }
+
+    /// Returns the module that loading `typed` gives, and its key or macro.
+    pub fn resolve(&self, typed: &str) -> Option<(&String, &Name)> {
+        self.entries.get_key_value(self.defaults.get(typed).map_or(typed, String::as_str))
+    }
+}
+
+/// Returns a modulefile that does nothing but undo what any other of this name has done.
+pub(crate) fn only_unloading(module: &str) -> String {
+    tcl::script(module, "")
+}
 
 /// Whether softprov wrote this modulefile.
 pub fn is_ours(bytes: &[u8]) -> bool {
@@ -37,7 +78,7 @@ pub fn write(database: &Database, arch: &Arch, omitted: &mut Omissions) -> Vec<(
         if let Some(key) = entry.key() {
             note_omissions(name, key, &database.rules, omitted);
         }
-        let script = tree.script(Some(name));
+        let script = tree.script(Some(name), module);
         if !script.covers_every_outcome {
             omitted.add(name, "when", "its conditions have too many possible outcomes");
         }
@@ -47,7 +88,7 @@ pub fn write(database: &Database, arch: &Arch, omitted: &mut Omissions) -> Vec<(
         }
     }
     if let Some(module) = &tree.names.initialize {
-        files.push((module.clone(), header() + &tree.script(None).text));
+        files.push((module.clone(), header() + &tree.script(None, module).text));
         hidden.push(module);
     }
     files.extend(modulerc_files(&hidden, &tree.names.defaults));
@@ -56,14 +97,18 @@ pub fn write(database: &Database, arch: &Arch, omitted: &mut Omissions) -> Vec<(
 
 /// Returns the `.modulerc` files that hide modules and choose default versions, by path.
 fn modulerc_files(hidden: &[&String], defaults: &[String]) -> BTreeMap<String, String> {
-    let mut files = BTreeMap::from([(".modulerc".to_owned(), header())]);
+    let read_hiding_file =
+        format!("catch {{source [file dirname $ModulesCurrentModulefile]/{HIDING_FILE}}}\n");
+    let mut files = BTreeMap::from([(".modulerc".to_owned(), header() + &read_hiding_file)]);
     // A rule goes into its module's folder, because Lmod reads a default version only from there.
     let mut add_rule = |module: &str, rule: String| {
         let folder = &module[..module.find('/').map_or(0, |slash| slash + 1)];
         *files.entry(format!("{folder}.modulerc")).or_insert_with(header) += &rule;
     };
     for module in hidden {
-        let rule = format!("if {{[catch {{hide-version {module}}}]}} {{ module-hide {module} }}\n");
+        let rule = format!(
+            "if {{[catch {{hide-version {module}}}]}} {{ catch {{module-hide {module}}} }}\n"
+        );
         add_rule(module, rule);
     }
     for module in defaults {
@@ -126,7 +171,7 @@ struct LoadScript {
 }
 
 impl ModulefileTree<'_> {
-    /// Returns the lines that do not depend on conditions: help, deprecation, family and conflicts.
+    /// Returns the lines that do not depend on conditions: help, deprecation and conflicts.
     fn preamble(&self, name: &Name, entry: &Entry) -> String {
         let mut text = String::new();
         let mut help_lines = Vec::new();
@@ -148,21 +193,12 @@ impl ModulefileTree<'_> {
                 message(&notice.to_string())
             );
         }
-        // A pointer does not occupy its family, or it would keep its own target out.
-        let key = entry.key().filter(|key| key.pointer_on(self.arch).is_none());
-        if let Some(family) = key.and_then(|key| key.family.as_ref()) {
-            let _ = writeln!(
-                text,
-                "family {}",
-                family.replace(|c: char| !c.is_ascii_alphanumeric(), "_")
-            );
-        }
         text.extend(self.names.conflicts(name).map(|module| format!("conflict {module}\n")));
         text
     }
 
     /// Returns the script of a key or macro, or for `None` that of `initialize`.
-    fn script(&self, name: Option<&Name>) -> LoadScript {
+    fn script(&self, name: Option<&Name>, module: &str) -> LoadScript {
         let captures = RefCell::new(Vec::new());
         let output = |capture: Capture| capture.variable_among(&mut captures.borrow_mut());
         let statements = Vec::from_iter(name.cloned().map(Statement::Use));
@@ -174,8 +210,18 @@ impl ModulefileTree<'_> {
         };
         let decisions = Decisions::explore(&leaf, &|test| test.holds(|_| None))
             .unwrap_or(Decisions::Unexplored);
+        let mut statements = tcl::statements(&decisions, &captures.into_inner(), self.arch);
+        // A pointer does not occupy its family, or it would keep its own target out.
+        let key = name.and_then(|name| self.database.entries[name].key());
+        if let Some(family) = key
+            .filter(|key| key.pointer_on(self.arch).is_none())
+            .and_then(|key| key.family.as_ref())
+        {
+            let family = family.replace(|c: char| !c.is_ascii_alphanumeric(), "_");
+            statements.insert_str(0, &format!("join-family {family}\n"));
+        }
         LoadScript {
-            text: tcl::script(&decisions, &captures.into_inner(), self.arch),
+            text: tcl::script(module, &statements),
             covers_every_outcome: decisions.is_complete(),
         }
     }

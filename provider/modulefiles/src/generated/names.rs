@@ -7,8 +7,10 @@ use std::{
 
 use softprov_core::{
     formats::legacy::Omissions,
-    model::{Arch, Database, Key, Name},
+    model::{Arch, Database, Key, Name, Origin},
 };
+
+use crate::version;
 
 /// The version of a key that has none in its name, where other keys are versions of it.
 const UNVERSIONED: &str = "site";
@@ -20,6 +22,8 @@ pub struct Names<'a> {
     pub defaults: Vec<String>,
     /// The module that sets the variables of `initialize`, if there are any.
     pub initialize: Option<String>,
+    /// The keys that point to or require others.
+    bringing: BTreeSet<&'a Name>,
     /// Lmod looks only at the conflicts of the module that is being loaded, so both sides get them.
     conflicts: BTreeMap<&'a Name, BTreeSet<&'a Name>>,
 }
@@ -93,6 +97,12 @@ impl<'a> Names<'a> {
         let aliases = names.add_unversioned_keys(&keys, arch);
         names.drop_duplicates(omitted);
         names.add_conflicts(&keys, &aliases, arch);
+        names.keep_beta_keys_from_being_defaults(database);
+        names.bringing = keys
+            .iter()
+            .map(|(name, _)| *name)
+            .filter(|name| database.entries[*name].brings().next().is_some())
+            .collect();
 
         let mut taken = names.bases();
         for name in macros {
@@ -104,6 +114,45 @@ impl<'a> Names<'a> {
             names.initialize = Some(take_free_name(&mut taken, "initialize"));
         }
         names
+    }
+
+    pub fn brings_others(&self, key: &Name) -> bool {
+        self.bringing.contains(key)
+    }
+
+    /// Returns the newest module of each base name, among those of the entries that are `wanted`.
+    fn newest(&self, is_wanted: impl Fn(&Name) -> bool) -> BTreeMap<&str, &str> {
+        let mut versions: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
+        for (_, module) in
+            self.modules.iter().filter(|(name, module)| module.contains('/') && is_wanted(name))
+        {
+            versions.entry(base(module)).or_default().push(module);
+        }
+        let key_of = |module: &&str| version::sort_key(&module[base(module).len() + 1..]);
+        versions
+            .into_iter()
+            .filter_map(|(base, all)| Some((base, all.into_iter().max_by_key(key_of)?)))
+            .collect()
+    }
+
+    /// Returns the module that each base name loads.
+    pub fn effective_defaults(&self, database: &Database) -> BTreeMap<&str, &str> {
+        let mut defaults = self.newest(|name| !database.entries[name].hidden);
+        defaults.extend(self.defaults.iter().map(|module| (base(module), &**module)));
+        defaults
+    }
+
+    /// Where there is a beta version and no default is named, names the newest of the others.
+    fn keep_beta_keys_from_being_defaults(&mut self, database: &Database) {
+        let is_beta = |name: &Name| database.entries[name].origin == Origin::Beta;
+        let with_beta = self.newest(is_beta);
+        let named: BTreeSet<_> = self.defaults.iter().map(|module| base(module)).collect();
+        let settled = self.newest(|name| !is_beta(name) && !database.entries[name].hidden);
+        let needed = settled
+            .into_iter()
+            .filter(|(base, _)| with_beta.contains_key(base) && !named.contains(base));
+        let needed: Vec<_> = needed.map(|(_, module)| module.to_owned()).collect();
+        self.defaults.extend(needed);
     }
 
     fn bases(&self) -> BTreeSet<String> {

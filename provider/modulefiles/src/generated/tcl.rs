@@ -6,8 +6,8 @@ use softprov_core::{
 };
 
 /// Helper procedures, each as the text by which a call is recognised and its definition. A
-/// modulefile defines only those that it calls.
-const HELPERS: [(&str, &str); 4] = [
+/// modulefile defines only those that it calls, directly or through another.
+const HELPERS: [(&str, &str); 11] = [
     // The tools would hand what follows a line break to the shell, as a command.
     (
         "[value ",
@@ -32,17 +32,69 @@ const HELPERS: [(&str, &str); 4] = [
     ),
     // Environment Modules moves no element that is there already, and counts who has added each.
     (
-        "put-first ",
+        "put-first",
         "proc put-first {name by list} {
-  if {![module-info mode load] || ![info exists ::ModuleTool] || $::ModuleTool eq {Lmod}} {
-    return [prepend-path --delim $by $name $list]
-  }
+  if {![module-info mode load] || [is-lmod]} { return [step prepend-path --delim $by $name $list] }
+  lappend ::steps [list prepend-path --delim $by $name $list]
+  foreach it [lreverse [split $list $by]] { add-in-front $name $by $it 1 }
+}\n",
+    ),
+    // This leaves each element's count as it is, so the element goes with the module that added it.
+    (
+        "move-first",
+        "proc move-first {name by list} {
+  if {![module-info mode load]} return
   foreach it [lreverse [split $list $by]] {
-    for {set n 0} {$n < 999 && [info exists ::env($name)] && $it in [split $::env($name) $by]} {incr n} {
-      remove-path --delim $by $name $it
-    }
-    for {} {$n >= 0} {incr n -1} { prepend-path --delim $by $name $it }
+    if {![is-lmod]} { add-in-front $name $by $it 0; continue }
+    remove-path --delim $by $name $it
+    prepend-path --delim $by $name $it
   }
+}\n",
+    ),
+    (
+        "add-in-front",
+        "proc add-in-front {name by it count} {
+  while {$count < 999 && [info exists ::env($name)] && $it in [split $::env($name) $by]} {
+    remove-path --delim $by $name $it
+    incr count
+  }
+  for {} {$count > 0} {incr count -1} { prepend-path --delim $by $name $it }
+}\n",
+    ),
+    (
+        "[is-lmod]",
+        "proc is-lmod {} { expr {[info commands always-load] ne {} && [info commands is-used] eq {}} }\n",
+    ),
+    // Environment Modules has `depends-on`, `family` and `source-sh` only in later versions. It
+    // would unload a whole macro with one of its members, unless that is loaded with `--not-req`.
+    (
+        "need ",
+        "proc need {module} {
+  if {[info commands depends-on] ne {}} { step depends-on $module } else { step module load $module }
+}\n",
+    ),
+    (
+        "add-member ",
+        "proc add-member {module} {
+  if {[is-lmod]} { return [step depends-on $module] }
+  if {[info commands depends-on] ne {}} { step module load --not-req $module } else { step module load $module }
+}\n",
+    ),
+    (
+        "join-family ",
+        "proc join-family {name} {
+  if {[info commands family] ne {}} { return [step family $name] }
+  set variable MODULES_FAMILY_[string toupper $name]
+  if {[module-info mode load] && [info exists ::env($variable)]} { error \"Unload $::env($variable) first\" }
+  step setenv $variable [module-info name]
+}\n",
+    ),
+    (
+        "source-file ",
+        "proc source-file {path} {
+  if {![file readable $path]} return
+  if {[info commands source-sh] ne {}} { return [step source-sh bash $path] }
+  if {[module-info mode load]} { puts stderr \"This module tool cannot source $path: do that yourself\" }
 }\n",
     ),
     (
@@ -109,16 +161,17 @@ pub fn word(value: &Value) -> String {
     format!("\"{}\"", value.parts().iter().map(part).collect::<String>())
 }
 
-/// Puts elements in front of a list, in order.
-pub fn prepend(variable: &VarName, separator: char, elements: &[Value]) -> String {
+/// Returns the statements that put elements in front of a list, in order. `command` is `put-first`
+/// for the modulefile's own elements, and `move-first` for those that another has added.
+pub fn in_front(command: &str, variable: &VarName, separator: char, elements: &[Value]) -> String {
     let by = quote(separator.encode_utf8(&mut [0; 4]));
     let runs = elements.chunk_by(|a, b| a.literal().is_some() == b.literal().is_some());
     let statement = |run: &[Value]| {
         let list = Value::join(run, separator);
         match list.literal() {
-            Some(list) => format!("put-first {variable} {by} {}\n", quote(list)),
+            Some(list) => format!("{command} {variable} {by} {}\n", quote(list)),
             None => format!(
-                "foreach it [elements {} {by}] {{ put-first {variable} {by} $it }}\n",
+                "foreach it [elements {} {by}] {{ {command} {variable} {by} $it }}\n",
                 word(&list)
             ),
         }
@@ -147,8 +200,8 @@ fn decide(decisions: &Decisions<String>) -> String {
     }
 }
 
-/// Returns a decision tree as a script, after the helpers and captured outputs that it uses.
-pub fn script(decisions: &Decisions<String>, captures: &[Capture], arch: &Arch) -> String {
+/// Returns a decision tree as statements, after the captured outputs that it uses.
+pub fn statements(decisions: &Decisions<String>, captures: &[Capture], arch: &Arch) -> String {
     let mut text = decide(decisions);
     // A capture can use the output of an earlier one, so they are put in front last to first.
     for (number, Capture { command, variables }) in captures.iter().enumerate().rev() {
@@ -163,14 +216,39 @@ pub fn script(decisions: &Decisions<String>, captures: &[Capture], arch: &Arch) 
             text.insert_str(0, &format!("set {name} [output{assignments} /bin/sh -c {command}]\n"));
         }
     }
-    let mut preamble = String::new();
-    for (call, definition) in HELPERS {
-        if text.contains(call) {
-            preamble += definition;
-        }
-    }
     if text.contains("${ARCH}") {
-        preamble += &format!("set ARCH {arch}\n");
+        text.insert_str(0, &format!("set ARCH {arch}\n"));
     }
-    preamble + &text
+    text
+}
+
+/// Returns the script of a module, whose `statements` put `step` before each command that has to be undone.
+///
+/// A module is unloaded by whatever file is at its path by then, which may be of another release or
+/// architecture. So loading records the steps in a variable, and unloading
+/// repeats the recorded ones, which the module tools then undo. The steps are commands of the module
+/// tools and none of our helpers, so any later file can repeat them.
+pub fn script(module: &str, statements: &str) -> String {
+    let readable = module.replace(|c: char| !c.is_ascii_alphanumeric(), "_");
+    let record = format!("__SOFTPROV_MODULE_{readable}_{:x}", crc32fast::hash(module.as_bytes()));
+    let mut helpers = String::new();
+    let mut unused = Vec::from(HELPERS);
+    while let Some(position) =
+        unused.iter().position(|(call, _)| statements.contains(call) || helpers.contains(call))
+    {
+        helpers += unused.remove(position).1;
+    }
+    format!(
+        "{helpers}proc step {{args}} {{ lappend ::steps $args; {{*}}$args }}
+set steps {{}}
+if {{([module-info mode remove] || [module-info mode unload]) && [info exists ::env({record})]}} {{
+  foreach it [encoding convertfrom utf-8 [binary format H* $::env({record})]] {{ {{*}}$it }}
+  setenv {record} 0
+}} else {{
+{}  binary scan [encoding convertto utf-8 $steps] H* recorded
+  if {{[module-info mode load] && $recorded ne {{}}}} {{ setenv {record} $recorded }}
+}}
+",
+        indented(statements)
+    )
 }

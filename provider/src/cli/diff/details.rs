@@ -16,17 +16,16 @@ const MOST_FIELDS: usize = 200;
 
 pub fn text(diff: &Diff, architectures: usize) -> String {
     let mut blocks = Vec::new();
-    let (entries, others): (Vec<_>, Vec<_>) = diff
-        .resources
-        .iter()
-        .partition(|resource| ["key", "macro", "product"].contains(&resource.kind));
+    let (entries, others): (Vec<_>, Vec<_>) = diff.resources.iter().partition(|resource| {
+        ["key", "macro", "product", "tree", "modulefile"].contains(&resource.kind)
+    });
     let resource = |changed: &&Resource| resource(changed, architectures);
     let conditional = |name: &str| {
         effects(Some(diff.conditional.get(name).map_or(&[], Vec::as_slice)), architectures)
     };
     blocks.extend(entries.iter().map(|entry| match entry.kind {
-        "product" => resource(entry),
-        _ => resource(entry) + &conditional(&entry.name),
+        "key" | "macro" => resource(entry) + &conditional(&entry.name),
+        _ => resource(entry),
     }));
     blocks.extend(diff.reached.iter().map(|reached| {
         let mut causes: Vec<_> = reached.through.iter().map(ToString::to_string).collect();
@@ -58,7 +57,7 @@ pub fn resource(resource: &Resource, architectures: usize) -> String {
     let title = format!(
         "{} {}\n",
         styled(style(*change), format!("{} {kind}", change.sign())),
-        styled(STRONG, name)
+        styled(STRONG, printable(name))
     );
     let mut rows = Vec::new();
     // Signers are shown one by one, in place of the field that has them all on one line.

@@ -7,14 +7,13 @@ mod summary;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use softprov_core::diagnostic::{Findings, counted, printable};
+use softprov_core::diagnostic::{counted, printable};
 
 use super::{Context, Exit, Format, output};
 use crate::{
     diff::Resource,
     library::DiffOptions,
-    site::Site,
-    workflow::{homes::Homes, review::Review},
+    workflow::{homes, review::Review},
 };
 
 #[derive(clap::Args)]
@@ -107,14 +106,14 @@ pub fn resources_text(resources: &[Resource]) -> String {
 
 impl Usage {
     pub fn run(self, context: &Context) -> Result<()> {
-        let site = Site::load(&context.dir, &mut Findings::default())?;
-        let usage = Homes::read(&self.users, site.fleet.soft_file())?.usage(&site.database)?;
+        let usage = homes::usage(&context.dir, &self.users)?;
         context.format.show(&usage, || {
             let mut used: Vec<_> =
                 usage.used.iter().map(|(name, count)| (*count, name.to_string())).collect();
             used.extend(usage.unknown.iter().map(|(name, count)| {
                 (*count, format!("{name}  (the site has no such {})", name.kind()))
             }));
+            used.extend(usage.modulefiles.iter().map(|(path, count)| (*count, printable(path))));
             used.sort_by_key(|(count, _)| std::cmp::Reverse(*count));
             let rows =
                 used.into_iter().chain(usage.unused.iter().map(|name| (0, name.to_string())));

@@ -11,6 +11,7 @@ use softprov_core::{
 
 use super::{
     Inspector, Sight, Start,
+    modulefiles::DirectorySwap,
     plan::{ChangedKey, DefaultCommand, ProvidedCommand, ShellChange, Swap, TrialPlan, shell_in},
 };
 
@@ -89,7 +90,7 @@ impl Judgement {
         }
     }
 
-    fn fail(&mut self, failure: String) {
+    pub fn fail(&mut self, failure: String) {
         if self.said.insert(failure.clone()) {
             self.failures.push(failure);
         }
@@ -141,35 +142,32 @@ impl Judgement {
     fn judge_swap<'p>(&mut self, swap: &'p Swap, sights: &Sights, blamed: &mut BTreeSet<&'p str>) {
         let gained: Vec<&str> = swap.gained.iter().map(|directory| &*directory.path).collect();
         self.directories.extend(gained.iter().map(|&path| path.to_owned()));
-        let may_be_lost =
-            |path: &&String| sights[*path].is_directory() || sights[*path].obstacle().is_some();
-        let lost: Vec<_> = swap.lost.iter().filter(may_be_lost).collect();
-        if lost.is_empty()
-            || gained.iter().any(|path| sights[*path].is_directory())
-            || gained.iter().all(|path| blamed.contains(path))
-        {
+        if gained.iter().all(|path| blamed.contains(path)) {
             return;
         }
-        let name = &swap.name;
-        let existing = listed(lost.iter().filter(|path| sights[**path].is_directory()));
-        let mut unseen = gained.clone();
-        if existing.is_empty() {
-            unseen.extend(lost.iter().map(|path| path.as_str()));
-        }
-        let finding =
-            match unseen.into_iter().find_map(|path| Fault::of_obstacle(name, &sights[path])) {
-                Some(finding) => finding,
-                None => Fault::Failure(format!(
-                    "{name} replaces {existing} in PATH with {}, which {} not exist",
-                    listed(&gained),
-                    if gained.len() == 1 { "does" } else { "do" }
-                )),
-            };
+        let Some(finding) = Fault::of_swap(&swap.name, "PATH", &swap.lost, &gained, sights) else {
+            return;
+        };
         let keys =
             listed(swap.gained.iter().map(|directory| &directory.key).collect::<BTreeSet<_>>());
         self.record(finding, &keys, swap.is_optional);
         if !swap.is_optional {
             blamed.extend(gained);
+        }
+    }
+
+    /// A modulefile cannot be optional, so its faults have no way out but to correct them.
+    pub fn add_modulefile_swaps(&mut self, swaps: &[DirectorySwap], sights: &Sights) {
+        for DirectorySwap { name, lists, lost, gained } in swaps {
+            self.directories.extend(gained.iter().cloned());
+            let gained: Vec<_> = gained.iter().map(String::as_str).collect();
+            match Fault::of_swap(name, lists, lost, &gained, sights) {
+                Some(Fault::Failure(text)) => self.fail(text),
+                // Sites close the folders of licensed software, often to root over NFS too.
+                Some(Fault::Denied(text) | Fault::Note(text)) => self.note(text),
+                Some(Fault::Error(text)) => self.errors.push(anyhow!(text)),
+                None => {}
+            }
         }
     }
 
@@ -254,7 +252,37 @@ fn way_out(keys: &str) -> String {
 }
 
 impl Fault {
-    fn of_obstacle(name: &Name, sight: &Sight) -> Option<Self> {
+    /// The rule against swapping something for nothing: if a lost directory exists, one of those
+    /// that are gained must exist too.
+    fn of_swap(
+        name: &str,
+        lists: &str,
+        lost: &[String],
+        gained: &[&str],
+        sights: &Sights,
+    ) -> Option<Self> {
+        let may_be_lost =
+            |path: &&String| sights[*path].is_directory() || sights[*path].obstacle().is_some();
+        let lost: Vec<_> = lost.iter().filter(may_be_lost).collect();
+        if lost.is_empty() || gained.iter().any(|path| sights[*path].is_directory()) {
+            return None;
+        }
+        let existing = listed(lost.iter().filter(|path| sights[**path].is_directory()));
+        let mut unseen = gained.to_vec();
+        if existing.is_empty() {
+            unseen.extend(lost.iter().map(|path| path.as_str()));
+        }
+        let obstacle = unseen.into_iter().find_map(|path| Self::of_obstacle(name, &sights[path]));
+        Some(obstacle.unwrap_or_else(|| {
+            let verb = if gained.len() == 1 { "does" } else { "do" };
+            Self::Failure(format!(
+                "{name} replaces {existing} in {lists} with {}, which {verb} not exist",
+                listed(gained)
+            ))
+        }))
+    }
+
+    fn of_obstacle(name: &str, sight: &Sight) -> Option<Self> {
         let text = format!("cannot try {name}: {}", sight.obstacle()?);
         Some(if matches!(sight, Sight::Denied(_)) { Self::Denied(text) } else { Self::Error(text) })
     }

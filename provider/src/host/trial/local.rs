@@ -15,7 +15,10 @@ use super::{
     Checked, FileKind, FileStatus, Inspector, Probe, Sight, Start, Surroundings, Walker, checks,
     start::Starter,
 };
-use crate::root::Root;
+use crate::{
+    host::{configuration::configuration, modulefiles::tool::ModuleTool},
+    root::Root,
+};
 
 /// This machine's files, each looked at once.
 pub struct FileCache {
@@ -142,6 +145,15 @@ impl Inspector for LocalInspector<'_> {
 
     fn run_checks(&mut self, checks: &[(&String, &Check)], resolver: Resolver) -> Result<Checked> {
         checks::run(self.root, checks, resolver)
+    }
+
+    fn module_tool(&mut self) -> Result<Option<ModuleTool>> {
+        let configuration = configuration(self.root)?;
+        if configuration.allow_checks == Some(true) {
+            ModuleTool::find(&configuration)
+        } else {
+            Ok(None)
+        }
     }
 
     fn is_on_pushing_machine(&self) -> bool {

@@ -10,6 +10,7 @@
 mod checks;
 mod judge;
 mod local;
+mod modulefiles;
 mod paths;
 mod plan;
 mod start;
@@ -26,17 +27,19 @@ use std::{
 use anyhow::Result;
 use softprov_core::{
     diagnostic::counted,
-    model::{Check, Digest, Name, Tried},
+    model::{Arch, Check, Digest, Name, Tried, TriedModulefiles},
     resolve::{Facts, Request, Resolver, Statement},
     rollout::{Attempt, Baseline},
 };
 
 use crate::{
+    host::modulefiles::tool::ModuleTool,
     log::{TRIAL, timed},
     store::{LoadedRelease, MissingBlob},
 };
 use judge::Judgement;
 pub use local::{FileCache, LocalInspector};
+use modulefiles::{ChangedTrees, TIME_FOR_LOADS};
 pub use paths::{FileKind, FileStatus, Probe, Sight, Walker};
 use plan::TrialPlan;
 pub use view::Surroundings;
@@ -55,6 +58,11 @@ pub trait Inspector {
     ) -> Result<Start>;
 
     fn run_checks(&mut self, checks: &[(&String, &Check)], resolver: Resolver) -> Result<Checked>;
+
+    /// The tool with which to load the site's own modulefiles, if the host has one and allows that.
+    fn module_tool(&mut self) -> Result<Option<ModuleTool>> {
+        Ok(None)
+    }
 
     /// Whether the inspector looks at the pushing machine in place of the host.
     fn is_on_pushing_machine(&self) -> bool;
@@ -89,6 +97,7 @@ pub fn run(
 ) -> Result<Attempt> {
     let loaded = timed!(info, TRIAL, load(release), "load release {}", release.short())?;
     let mut judgement = Judgement::default();
+    let mut befores = Vec::new();
     for baseline in baselines {
         let mut is_first_install = matches!(baseline, Baseline::FirstInstall(_));
         let before = match baseline.release().map(load).transpose() {
@@ -119,7 +128,9 @@ pub fn run(
             took = format_args!("{:.1?}", started.elapsed()),
             "judge the directories and commands"
         );
+        befores.push(before);
     }
+    let modulefiles = try_trees(&befores, &loaded, facts.arch, inspector, &mut judgement)?;
     // A failure is a verdict on the release, whatever else could not be seen.
     if judgement.failures.is_empty() && !judgement.errors.is_empty() {
         return Err(judgement.errors.swap_remove(0));
@@ -129,6 +140,7 @@ pub fn run(
         commands: judgement.commands.len(),
         directories: judgement.directories.len(),
         on_pushing_machine: inspector.is_on_pushing_machine(),
+        modulefiles,
         ..Tried::default()
     };
     let checks = loaded.manifest.checks.iter().filter(|(_, check)| check.is_for(facts.arch));
@@ -152,6 +164,41 @@ pub fn run(
     tried.set_untried(judgement.untried.into_keys().collect());
     tried.notes = judgement.notes;
     Ok(Attempt { failures: judgement.failures, tried })
+}
+
+/// Tries the modulefiles that have changed since each baseline. The counts are those of the last.
+fn try_trees(
+    baselines: &[Arc<LoadedRelease>],
+    release: &LoadedRelease,
+    arch: &Arch,
+    inspector: &mut dyn Inspector,
+    judgement: &mut Judgement,
+) -> Result<TriedModulefiles> {
+    let mut tried = TriedModulefiles::default();
+    let deadline = Instant::now() + TIME_FOR_LOADS;
+    let mut done = BTreeMap::new();
+    for before in baselines.iter().filter(|_| release.trees.contains_key(arch)) {
+        let changed = ChangedTrees::new(before, release, arch);
+        tried = changed.counts();
+        let paths = changed.swaps.iter().flat_map(|swap| swap.lost.iter().chain(&swap.gained));
+        let sights = inspector.look(&paths.cloned().collect())?;
+        judgement.add_modulefile_swaps(&changed.swaps, &sights);
+        if tried.changed > 0
+            && judgement.failures.is_empty()
+            && let Some(tool) = inspector.module_tool()?
+        {
+            let loads = timed!(
+                info,
+                TRIAL,
+                changed.load(&tool, deadline, &mut done),
+                "load the changed modulefiles"
+            )?;
+            tried.loaded = loads.count;
+            loads.failures.into_iter().for_each(|failure| judgement.fail(failure));
+            loads.notes.into_iter().for_each(|note| judgement.note(note));
+        }
+    }
+    Ok(tried)
 }
 
 /// The keys that the checks list in their `keys`, and those that these bring.

@@ -12,6 +12,7 @@ _softprov_host=@HOST@ _softprov_stage=@STAGE@ _softprov_done=
 case ${SOFTPROV_STAGE-} in @STAGES@) _softprov_stage=$SOFTPROV_STAGE; esac
 _softprov_release=@ROOT@/stages/$_softprov_stage _softprov_cache=${HOME-}/@CACHE@$_softprov_stage.sh
 @EXPORT@
+@MODULES@
 [[ ! ${_softprov_do-} && -O $_softprov_cache && -O ${HOME-} && $_softprov_cache -ot @ROOT@/login/long-ago ]] &&
   command . "$_softprov_cache" 2>/dev/null && [[ $_softprov_done ]] && return
 . @ROOT@/login/uncached.sh

@@ -43,6 +43,7 @@ if test -d $_softprov_release
     test -z "$BASH_ENV"; or string match -q -- '*/login/jobs.bash' "$BASH_ENV"; or set -gx _SOFTPROV_BASH_ENV "$BASH_ENV"
     set -gx BASH_ENV @JOBS@
 end
+@MODULES@
 set -l cache "$HOME"/@CACHE@$_softprov_stage.fish
 # Before 3.6, fish cannot tell a file's age, and so does without the cache.
 if test $_softprov_do = login; and not string match -qr '^3\.[0-5]\.' $version

@@ -13,6 +13,7 @@ if [ -e "${HOME-}"/@OPT_IN@ ] && [ -d @ROOT@/stages/@OPTED@ ]; then _softprov_st
 case ${SOFTPROV_STAGE-} in @STAGES@) _softprov_stage=$SOFTPROV_STAGE ;; esac
 _softprov_release=@ROOT@/stages/$_softprov_stage _softprov_cache=${HOME-}/@CACHE@$_softprov_stage.sh
 @EXPORT@
+@MODULES@
 # With `command`, a syntax error in a file does not end the shell.
 if [ -z "${_softprov_do-}" ] && [ -O "$_softprov_cache" ] && [ -O "${HOME-}" ] && [ "$_softprov_cache" -ot @ROOT@/login/long-ago ]; then
   "${_softprov_dot:-command}" . "$_softprov_cache" 2>/dev/null || :

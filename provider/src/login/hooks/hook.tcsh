@@ -19,6 +19,7 @@ if ( -d ${_softprov_release:q} ) then
   endif
   setenv BASH_ENV @JOBS@
 endif
+@MODULES@
 set _softprov_cache = ${_softprov_home:q}/@CACHE@$_softprov_stage.csh _softprov_file = ${_softprov_home:q}/.software
 if ( ! -e ${_softprov_file:q} ) set _softprov_file = ${_softprov_home:q}/@SOFT@
 # `$<` is the only way that csh has to read a file, so the user's file is the cache's stdin.

@@ -1,8 +1,9 @@
-//! Imports legacy files and Ansible inventories into a new or an existing site. Nothing is written
+//! Imports legacy files, Ansible inventories and modulefile trees into a new or an existing site. Nothing is written
 //! unless the resulting site is valid.
 
 mod hosts;
 mod products;
+mod tree;
 
 use std::{
     collections::BTreeSet,
@@ -95,6 +96,11 @@ fn assume_this_machine(rules: &mut Rules, findings: &mut Findings) -> import::De
 
 impl Import<'_> {
     pub fn run(&self, findings: &mut Findings) -> Result<Imported> {
+        if let [folder] = self.files
+            && disk::is_dir(folder)?
+        {
+            return self.tree(folder, findings);
+        }
         let mut gathered = Gathered::default();
         let (sources, files): (Vec<_>, Vec<_>) =
             self.read(&mut gathered, findings)?.into_iter().unzip();
@@ -251,11 +257,7 @@ impl Import<'_> {
                 continue;
             }
             let name = path.to_string_lossy();
-            ensure!(
-                !path.is_dir(),
-                "{name} is a folder: name the files in it, or if it is an Ansible inventory, {}",
-                ansible::IMPORT_THE_LIST
-            );
+            ensure!(!path.is_dir(), "{name} is a folder: import a folder of modulefiles by itself");
             let bytes = disk::read(&path, text::LARGEST)?;
             if bytes.starts_with(database::MAGIC) {
                 let database =

@@ -9,12 +9,13 @@ use softprov_core::{
     model::{Digest, Fleet, Head, Stored},
     rollout::{self, Decision, Desired, No},
 };
+use softprov_modulefiles::Sandbox;
 use softprov_system::parallel;
 
 use super::{Ending, Event, Operation, push::hosts_left_behind};
 use crate::{
     diff::Side,
-    release::Release,
+    release::{self, Release},
     site::Site,
     status::{HostState, Survey},
     store::{Signed, blob_name, is_lost},
@@ -114,6 +115,9 @@ impl Operation<'_> {
             bail!(No(refusal));
         }
 
+        let sandbox = Sandbox::default();
+        risks.extend(self.review_trees(&published, sitewide.as_ref().ok(), &sandbox)?);
+
         let own_key = [key.public()];
         let desired = Desired {
             site: name,
@@ -134,10 +138,14 @@ impl Operation<'_> {
         };
         let old = present.as_deref().map(|head| (head, &published.fleet));
         let mut decision = rollout::apply(old, &desired, &self.author())?;
-        (self.tell)(Event::Compiled {
-            release: release.digest,
-            contents: site.database.describe_counts(),
-        });
+        if let (Decision::Publish(next), Some(present)) = (&decision, &present) {
+            self.refuse_dangling_links(present, next, Some(&release.manifest))?;
+        }
+        let contents = release::describe_counts(
+            site.database,
+            release.manifest.trees.values().flat_map(|own| own.keys()),
+        );
+        (self.tell)(Event::Compiled { release: release.digest, contents });
         risks.extend(undoing.risks());
         match &sitewide {
             Ok(sitewide) => risks.extend(published.risks(sitewide)),
@@ -157,6 +165,9 @@ impl Operation<'_> {
         }
 
         let settled = self.with_blobs_in_store(release, &site, || {
+            if let Decision::Publish(next) = &mut decision {
+                self.publish_tree_facts(present.as_deref(), next, release, &sandbox)?;
+            }
             self.carry_out(present.clone(), decision, &key)
         })?;
         let head = &settled.head;

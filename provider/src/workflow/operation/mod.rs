@@ -6,6 +6,7 @@ mod promote;
 mod push;
 mod rollback;
 mod rollout;
+mod trees;
 mod wait;
 
 use std::{

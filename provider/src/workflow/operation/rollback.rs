@@ -74,7 +74,10 @@ impl Operation<'_> {
                 restored,
             )?);
         }
-        let notes = self.notes(&head, &next)?;
+        let mut notes = self.notes(&head, &next)?;
+        notes.extend(
+            self.dangling_links(&head, &next, None)?.map(|text| Note { about: "link", text }),
+        );
         Ok(RollbackPreview { release, summary: next.change.summary, notes, diff })
     }
 
@@ -118,6 +121,9 @@ impl Operation<'_> {
 
     pub(super) fn take_off(&self, head: Signed<Head>, request: RollbackRequest) -> Result<Ending> {
         let mut decision = self.decide_rollback(&head, request)?;
+        if let Decision::Publish(next) = &decision {
+            self.refuse_dangling_links(&head, next, None)?;
+        }
         if let Decision::Publish(next) = &mut decision
             && let Some(release) = next.release_rolled_back()
         {

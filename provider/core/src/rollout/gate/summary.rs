@@ -3,7 +3,7 @@
 use super::Case;
 use crate::{
     diagnostic::{counted, listed},
-    model::{Conclusion, HostName, Name, Span, Tried},
+    model::{Conclusion, HostName, Name, Span, Tried, TriedModulefiles},
     rollout::Standing,
 };
 
@@ -73,6 +73,18 @@ impl Case<'_> {
                     counted(on_pusher, "directory host")
                 )
             });
+        }
+        // Hosts of one architecture try the same files, so a sum would count each many times.
+        let most = |count: fn(&TriedModulefiles) -> usize| {
+            trials().map(|trial| count(&trial.tried.modulefiles)).max().unwrap_or(0)
+        };
+        let modulefiles = TriedModulefiles {
+            changed: most(|tried| tried.changed),
+            not_evaluated: most(|tried| tried.not_evaluated),
+            loaded: most(|tried| tried.loaded),
+        };
+        if modulefiles.changed > 0 {
+            clauses.push(modulefiles.to_string());
         }
 
         let older = listed(

@@ -257,6 +257,7 @@ impl World {
             notes,
             evidence: Some(evidence),
             certificate: None,
+            trees: Default::default(),
             time: self.now,
         }
     }
