@@ -173,3 +173,23 @@ fn shells_that_are_not_supported_pass_through_the_hook() {
         "PATH=/usr/local/bin:/usr/bin:/bin",
     );
 }
+
+#[test]
+fn a_shell_has_its_options_back_by_the_time_that_soft_run_can_be_interrupted() {
+    let site = Scratch::with_user(KEYS, "a");
+    for shell in SHELLS.into_iter().filter(|shell| shell.family == "sh") {
+        let commands = "set -a; trap 'case $- in *a*) echo kept ;; esac; exit' USR1
+            soft run b -- /bin/sh -c \"kill -USR1 $$\"";
+        assert_eq!(shell.after_login(&site, commands).stdout, "kept\n", "{}", shell.name);
+    }
+}
+
+#[test]
+fn a_failure_that_a_script_handles_does_not_end_it_under_set_e() {
+    let site = Scratch::with_user(KEYS, "a");
+    for shell in SHELLS.into_iter().filter(|shell| shell.family == "sh") {
+        let commands = "soft add no || echo $?; soft run a -- /bin/false || echo $?
+            software no || echo $?; resoft /no || echo $?; soft add no; echo not reached";
+        assert_eq!(shell.after_login(&site, commands).stdout, "2\n1\n1\n2\n", "{}", shell.name);
+    }
+}

@@ -9,5 +9,6 @@ case $#/$1/${2-} in
   */resoft/* | */soft/add | */soft/append | */soft/delete | */soft/purge | */soft/edit)
     _softprov_text=$(. @ROOT@/login/start.sh) && eval "$_softprov_text"
     ;;
-  *) (. @ROOT@/login/start.sh) ;;
+# Ctrl-C ends all that the shell is doing, so it gets its aliases and options back before the wait.
+  *) eval "$_softprov_undo" && ({ _softprov_body=@ROOT@/login/start.sh; } 2>/dev/null && . @ROOT@/login/plainly.sh) && : ;;
 esac

@@ -6,7 +6,7 @@ if [[ $- == *[ak]* || ${BASH_ALIASES[*]-} || ${BASHOPTS-} == *nocasematch* ]]; t
   \return
 fi
 @FUNCTIONS@
-complete -F _softprov soft software
+complete -o default -F _softprov soft software
 _softprov_host=@HOST@ _softprov_stage=@STAGE@ _softprov_done=
 [[ -e ${HOME-}/@OPT_IN@ && -d @ROOT@/stages/@OPTED@ ]] && _softprov_stage=@OPTED@
 case ${SOFTPROV_STAGE-} in @STAGES@) _softprov_stage=$SOFTPROV_STAGE; esac

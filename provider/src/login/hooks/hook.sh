@@ -6,7 +6,7 @@ if [ -n "${ZSH_VERSION-}" ]; then
   _softprov_text=@ROOT@/login/complete.zsh
   emulate -R zsh +o aliases -c '. "$_softprov_text"'
 elif [ -n "${BASH_VERSION-}" ]; then
-  complete -F _softprov soft software
+  complete -o default -F _softprov soft software
 fi
 _softprov_host=@HOST@ _softprov_stage=@STAGE@ _softprov_done=''
 if [ -e "${HOME-}"/@OPT_IN@ ] && [ -d @ROOT@/stages/@OPTED@ ]; then _softprov_stage=@OPTED@; fi

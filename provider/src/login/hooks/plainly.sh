@@ -36,5 +36,6 @@
   esac
 } >/dev/null 2>&1
 # The body may come here again, so what is to be undone is made part of the text beforehand.
-\eval '\. "$_softprov_body" && _softprov_status=0 || _softprov_status=$?; \unset _softprov_body _softprov_text;' "$_softprov_undo"
-\return "$_softprov_status"
+\eval '\. "$_softprov_body" && { _softprov_status=0; } 2>/dev/null || { _softprov_status=$?; } 2>/dev/null; \unset _softprov_body _softprov_text;' "$_softprov_undo"
+# In a sourced file, dash forgets that the caller tests the status, and would exit under `set -e`.
+\return "$_softprov_status" && \:
