@@ -89,7 +89,7 @@ enum Any {
 #[derive(Args)]
 #[command(next_help_heading = "Options for every command")]
 struct Context {
-    /// The site's folder
+    /// The site's folder; for `soft`, the host's ROOT
     #[arg(short = 'C', value_name = "DIR", global = true, default_value = ".")]
     dir: PathBuf,
     /// How to print the result

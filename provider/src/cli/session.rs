@@ -310,6 +310,8 @@ fn complete(session: &Session, prefix: &str, earlier: &[String]) -> Result<Exit>
     let (plus, prefix) = prefix.strip_prefix('+').map_or(("", prefix), |bare| ("+", bare));
     let words: Vec<String> = match earlier {
         [command] if command == "soft" => VERBS.map(String::from).into(),
+        // What follows is a command, for which the shell completes file names.
+        _ if earlier.iter().any(|word| word == "--") => Vec::new(),
         [_, verb, ..] if verb == "delete" => session
             .active()?
             .iter()

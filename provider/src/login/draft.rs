@@ -96,12 +96,15 @@ impl<'a> Draft<'a> {
         if resolved.selection.fell_back {
             notices.push("nothing in your file applies, so you get @default".into());
         }
-        Ok(Outlook {
-            path: path.collect(),
-            commands: compare_commands(&self.programs, self.arch(), Some(&was), Some(&is)),
-            notices,
-            selection: resolved.selection,
-        })
+        let commands = compare_commands(&self.programs, self.arch(), Some(&was), Some(&is));
+        let mut lost = commands
+            .iter()
+            .filter(|change| change.after.is_none())
+            .flat_map(|change| &change.names);
+        if lost.any(|name| name == "ls") {
+            notices.push("basic commands such as ls would no longer be found".into());
+        }
+        Ok(Outlook { path: path.collect(), commands, notices, selection: resolved.selection })
     }
 
     /// Whether something else has written to the file since the draft was made.

@@ -253,7 +253,7 @@ impl Session {
             bail!("{why}");
         }
         Ok(Some(format!(
-            "{} now gives a different environment than this shell has",
+            "{} or your site's release has changed since this shell was set up",
             self.home.shown()
         )))
     }

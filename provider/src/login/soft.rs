@@ -276,13 +276,17 @@ impl Session {
 
     /// Makes the change in the user's file, and returns the notice that says so.
     fn save(&self, change: KeyChange, names: &[Name]) -> Result<String> {
-        let text = self.changed_text(self.home.text_to_change()?, change, names)?;
+        let old_text = self.home.text_to_change()?;
+        let text = self.changed_text(old_text, change, names)?;
         self.home.save(&text)?;
         let remaining = self.selection_of_file(&text)?;
         let caveat = if remaining.fell_back {
             ", which now names no key: your next login gets @default"
         } else if change == KeyChange::Purge && !remaining.keys.is_empty() {
             ", but kept the keys under an `if`"
+        } else if change != KeyChange::Purge && self.with_default_spelled_out(old_text)? != old_text
+        {
+            ", with @default for your site's standard set"
         } else {
             ""
         };

@@ -180,3 +180,12 @@ fn without_a_terminal_it_says_what_to_use() {
     let site = site("old");
     SHELLS[1].after_login(&site, "soft edit").exits(2).prints_on_stderr("soft add --save");
 }
+
+#[test]
+fn a_new_warning_is_shown_at_once() {
+    let keys = "keys: { system: { path: [/usr/bin] }, gone: { deprecated: Use tool. } }";
+    let site = Scratch::with_user(keys, "system\ntool\n");
+    let terminal = Terminal::open(&site, SHELLS[1]);
+    terminal.wait_for("gone (deprecated)");
+    terminal.press("Tab r", "Warning: basic commands such as ls would no longer be found");
+}

@@ -18,7 +18,15 @@ impl Picker<'_> {
             Some(Some(_)) => '+',
             None => ' ',
         };
-        format!("{mark} {name:16}  {}", self.entries[name].description)
+        let entry = &self.entries[name];
+        let caveat = if !entry.is_available(self.draft.arch()) {
+            "(not here) "
+        } else if entry.deprecated.is_some() {
+            "(deprecated) "
+        } else {
+            ""
+        };
+        format!("{mark} {name:16}  {caveat}{}", entry.description)
     }
 
     /// Describes what is under the cursor.

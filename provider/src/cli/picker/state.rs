@@ -149,7 +149,12 @@ impl<'a> Picker<'a> {
         let file_before = self.draft.file.clone();
         let result = self.react(key).and_then(|ending| {
             if self.draft.file != file_before {
-                self.outlook = self.draft.outlook()?;
+                let earlier = std::mem::replace(&mut self.outlook, self.draft.outlook()?).notices;
+                // A new warning takes the place of the message, and comes before the other warnings.
+                self.outlook.notices.sort_by_key(|notice| earlier.contains(notice));
+                if self.outlook.notices.iter().any(|notice| !earlier.contains(notice)) {
+                    self.message.clear();
+                }
             }
             Ok(ending)
         });

@@ -55,8 +55,8 @@ fn draw_overview(frame: &mut Frame, area: Rect, picker: &mut Picker) {
     let rows = picker.matches.iter().skip(shown).map(|name| picker.key_row(name));
     draw_list(frame, keys, rows, &picker.in_keys, picker.pane == Pane::Keys);
 
-    let changed = if picker.draft.is_changed() { " (not saved)" } else { "" };
-    let file = draw_heading(frame, file, &format!("{}{changed}", picker.draft.title()));
+    let changed = if picker.draft.is_changed() { "(not saved) " } else { "" };
+    let file = draw_heading(frame, file, &format!("{changed}{}", picker.draft.title()));
     let shown = scroll(&mut picker.in_file, file);
     let rows = picker.draft.file.items().skip(shown).map(|item| item.replace('\t', " "));
     draw_list(frame, file, rows, &picker.in_file, picker.pane == Pane::File);

@@ -196,7 +196,8 @@ impl fmt::Display for Arrangement {
                 write!(f, "{spaces_before}{text}")?;
             }
             // Right after a value, `#` would be part of it.
-            let ends_in_a_value = items.last().is_some_and(|item| item.text.contains('='));
+            let last_word = items.last().and_then(|item| item.text.split_whitespace().next_back());
+            let ends_in_a_value = last_word.is_some_and(|word| word.contains('='));
             let gap = if ends_in_a_value && tail.starts_with('#') { " " } else { "" };
             writeln!(f, "{gap}{tail}")?;
         }
