@@ -142,11 +142,15 @@ impl Session {
             MODULE_STAGE,
             if self.stage == *own_stage { Vec::new() } else { vec![self.stage.to_string()] },
         );
-        match current.get("LMOD_CMD") {
-            Some(lmod) if has_loaded_modules(current) && entries != old_entries => {
-                next = self.after_lmod_switches(lmod, &next, &old_entries, &entries)?;
-            }
-            _ => _ = set("MODULEPATH", entries),
+        // Lmod takes the first MODULEPATH that it sees for the site's, and restores only collections
+        // that were saved with that one. So it has to see the old entries, even with nothing loaded.
+        let lmod = current.get("LMOD_CMD").filter(|_| entries != old_entries);
+        if let Some(lmod) = lmod {
+            next = self.after_lmod_switches(lmod, &next, &old_entries, &entries)?;
+        }
+        // Unless loaded modules have branches in MODULEPATH, each entry can keep its position.
+        if (lmod.is_none() || !has_loaded_modules(current)) && entries != old_entries {
+            next.insert(VarName::own("MODULEPATH"), entries.join(":"));
         }
         let changes = softprov_core::change::differing(current, &next);
         let changes: Vec<_> =

@@ -98,7 +98,9 @@ impl<'a> Body<'a> {
         let dependencies = self.dependencies();
         let is_set_here = |key: Option<&Name>| dependencies.is_none() || key == self.name;
         let mut text = String::new();
+        // Each dependency loads `initialize` itself.
         if self.name.is_some()
+            && dependencies.as_ref().is_none_or(Vec::is_empty)
             && let Some(module) = &self.names.initialize
         {
             let _ = writeln!(text, "need {module}");

@@ -97,8 +97,7 @@ pub fn write(database: &Database, arch: &Arch, omitted: &mut Omissions) -> Vec<(
 
 /// Returns the `.modulerc` files that hide modules and choose default versions, by path.
 fn modulerc_files(hidden: &[&String], defaults: &[String]) -> BTreeMap<String, String> {
-    let read_hiding_file =
-        format!("catch {{source [file dirname $ModulesCurrentModulefile]/{HIDING_FILE}}}\n");
+    let read_hiding_file = format!("catch {{source [file dirname [info script]]/{HIDING_FILE}}}\n");
     let mut files = BTreeMap::from([(".modulerc".to_owned(), header() + &read_hiding_file)]);
     // A rule goes into its module's folder, because Lmod reads a default version only from there.
     let mut add_rule = |module: &str, rule: String| {

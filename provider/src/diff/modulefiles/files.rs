@@ -37,7 +37,7 @@ pub struct ForestChange<'a> {
     pub altered: BTreeSet<String>,
     /// The old paths of those whose loads or branches have changed. Lmod then refuses to restore a
     /// collection that has one.
-    pub voiding: BTreeSet<String>,
+    voiding: BTreeSet<String>,
     /// For each tree, how many files have another text and the same effect.
     same_effect: BTreeMap<String, usize>,
 }
@@ -100,6 +100,13 @@ impl<'a> ForestChange<'a> {
             change.risks.push(format!("saved collections that have these must be saved again, since their loads change: {paths}"));
         }
         change
+    }
+
+    /// Whether Lmod refuses a collection whose module was the file `old`, and is now `new`.
+    pub fn voids(&self, old: &str, new: &str) -> bool {
+        let (was, is) = (self.before.evaluation(old), self.after.evaluation(new));
+        let [was, is] = [&was, &is].map(|side| side.as_ref()?.effect().map(loads_and_branches));
+        was.is_some() && is.is_some() && was != is
     }
 
     fn compare_modulefile(&mut self, path: &str, old_path: Option<&str>) {

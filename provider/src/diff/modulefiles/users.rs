@@ -98,13 +98,9 @@ impl ForestChange<'_> {
             }
         }
         for (name, modules) in &user.collections {
-            if self
-                .before
-                .load_in_order(modules)
-                .iter()
-                .flatten()
-                .any(|path| self.voiding.contains(path))
-            {
+            let old_paths = self.before.load_in_order(modules).into_iter();
+            let mut pairs = old_paths.zip(self.after.load_in_order(modules));
+            if pairs.any(|pair| matches!(pair, (Some(old), Some(new)) if self.voids(&old, &new))) {
                 phrases.insert(Phrase::VoidCollection(name.clone()));
             }
         }

@@ -189,10 +189,10 @@ impl<'a> Modulefiles<'a> {
         is_own_stage: bool,
         previous: Option<&Modulefiles>,
     ) -> Result<()> {
-        let removals = Removals::update(self, previous, machine::now())?;
         let view_path = self.folder.join(view_folder(stage));
         disk::create_public_dir(&view_path)?;
         disk::make_public(&view_path)?;
+        let removals = Removals::update(self, stage, previous, machine::now())?;
         let mut moves = Vec::new();
         let mut top = self.folder.join(FILES).join(Manifest::TREES);
         if !is_own_stage {
@@ -208,7 +208,15 @@ impl<'a> Modulefiles<'a> {
                 .write_durably(&top.join(&**name), |_| false)?;
             disk::make_public(&top)?;
         }
+        // Stages that have the same release share its generated tree, and another stage must
+        // change nothing that the users of the host's own stage have.
+        if is_own_stage || self.root.current()?.as_ref() != Some(&self.unpacked) {
+            self.write_generated_stand_ins(&removals)?;
+        }
+        Ok(())
+    }
 
+    fn write_generated_stand_ins(&self, removals: &Removals) -> Result<()> {
         let (own, others): (Vec<_>, Vec<_>) =
             self.generated_paths().partition(|(_, is_own)| *is_own);
         let own = BTreeMap::from_iter(own);

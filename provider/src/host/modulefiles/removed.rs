@@ -1,18 +1,21 @@
-//! Which modulefiles a host has had that a release lacks, and since when. It is kept in the folder
-//! of that release, and passed on to the next at each switch.
+//! Which modulefiles a stage has had on this host that its release lacks, and since when. The list is
+//! kept in the stage's view of that release, and passed on to the next release at each switch.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, path::PathBuf};
 
 use anyhow::Result;
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::{Deserialize, Serialize};
-use softprov_core::model::{Stored, Time, TreeName, TreeSettings};
+use softprov_core::model::{StageName, Stored, Time, TreeName, TreeSettings};
 use softprov_modulefiles::stand_in::Removed;
 use softprov_system::disk::{self, MIB, Readers};
 
 use super::Modulefiles;
+use crate::root::view_folder;
 
-const FILE: &str = "removed.json";
+fn path_of_list(release: &Modulefiles, stage: &StageName) -> PathBuf {
+    release.folder.join(view_folder(stage)).join(".removed.json")
+}
 
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 pub struct Removals {
@@ -44,20 +47,21 @@ fn from_base64<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Vec<u8>, D::
 
 impl Removals {
     /// A damaged list only costs its stand-ins, and must not keep the host from a release.
-    pub fn read(release: &Modulefiles) -> Result<Self> {
-        let bytes = disk::read_if_present(&release.folder.join(FILE), 1024 * MIB)?;
+    pub fn read(release: &Modulefiles, stage: &StageName) -> Result<Self> {
+        let bytes = disk::read_if_present(&path_of_list(release, stage), 1024 * MIB)?;
         Ok(bytes.and_then(|bytes| Self::from_bytes(&bytes).ok()).unwrap_or_default())
     }
 
     /// Adds what `previous` had or remembered, drops what has expired, and saves the list.
     pub fn update(
         release: &Modulefiles,
+        stage: &StageName,
         previous: Option<&Modulefiles>,
         now: Time,
     ) -> Result<Self> {
-        let mut removals = Self::read(release)?;
+        let mut removals = Self::read(release, stage)?;
         if let Some(previous) = previous {
-            let inherited = Self::read(previous)?;
+            let inherited = Self::read(previous, stage)?;
             for (name, files) in inherited.trees {
                 removals.trees.entry(name).or_default().extend(files);
             }
@@ -79,7 +83,7 @@ impl Removals {
         }
         removals.generated.retain(|_, time| now.since(*time) < TreeSettings::USUAL_KEEP_REMOVED);
 
-        let path = release.folder.join(FILE);
+        let path = path_of_list(release, stage);
         if removals == Self::default() {
             disk::remove(&path)?;
         } else {

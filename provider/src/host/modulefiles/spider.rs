@@ -87,7 +87,7 @@ impl Modulefiles<'_> {
             "-- Written by softprov. Another version of Lmod could not read these caches.\nscDescriptT = {{}}\nif require(\"Version\").tag() ~= {version:?} then return end\n"
         );
         let mut result = Ok(());
-        let caches = self.caches(&root, is_own_stage, allows_checks)?;
+        let caches = self.caches(&root, stage, is_own_stage, allows_checks)?;
         for cache in &caches {
             let place = folder.join(cache.name);
             // A cache that cannot be built must not keep the other from being used.
@@ -110,10 +110,16 @@ impl Modulefiles<'_> {
     }
 
     /// Returns the caches that the host may build. Building one runs the modulefiles in it.
-    fn caches(&self, root: &str, is_own_stage: bool, allows_checks: bool) -> Result<Vec<Cache>> {
+    fn caches(
+        &self,
+        root: &str,
+        stage: &StageName,
+        is_own_stage: bool,
+        allows_checks: bool,
+    ) -> Result<Vec<Cache>> {
         let mut caches = Vec::new();
         if allows_checks && !self.trees.is_empty() {
-            let removals = Removals::read(self)?;
+            let removals = Removals::read(self, stage)?;
             let forest = self.forest();
             // Until `at` is a link, it is still the tree that the site edits by hand.
             let is_linked = |(name, placed): (_, &Placed)| {
