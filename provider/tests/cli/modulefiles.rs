@@ -1,9 +1,10 @@
 //! The real Lmod and Environment Modules load what softprov writes, and give what `env` gives.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use crate::{
-    harness::{PEERS, Ran, Scratch, samples},
+    harness::{Ran, Scratch, samples},
+    module_tools::MODULE_TOOLS,
     shells::{SHELLS, Variables},
     softenv_corpus::imported,
 };
@@ -17,14 +18,7 @@ struct Tool<'a> {
 }
 
 fn tools<'a>(site: &'a Scratch, tree: &str) -> [Tool<'a>; 2] {
-    let libraries = std::fs::read_dir(format!("{PEERS}/usr/lib"))
-        .expect("testenv/test unpacks the module tools");
-    let modules = libraries
-        .map(|it| it.unwrap().path().join("modulecmd.tcl"))
-        .find(|it| it.exists())
-        .unwrap();
-    let lmod = Path::new(PEERS).join("usr/share/lmod/lmod/libexec/lmod");
-    [lmod, modules].map(|program| Tool { site, program, tree: site.path(tree) })
+    MODULE_TOOLS.map(|tool| Tool { site, program: tool.program(), tree: site.path(tree) })
 }
 
 impl Tool<'_> {
@@ -238,4 +232,78 @@ fn the_tools_show_a_keys_help_and_follow_the_pointer_of_a_conflict() {
             "/other:/own/bin\n"
         );
     }
+}
+
+#[test]
+fn a_module_unloads_whole_after_a_switch_and_on_another_architecture() {
+    let site = Scratch::site_with(
+        "  other: { arch: irix-6, groups: [beta], dir: other }\ntargets: [modulefiles]\n",
+    );
+    site.write(
+        "keys/more.yaml",
+        "keys:
+  lib-1: { path: [/lib/$ARCH] }
+  mpi-4: { path: [/old/mpi], env: { OLD: é y }, requires: [lib-1], family: mpi }
+  gone-1: { path: [/old/gone] }
+  sun-1: { arch: { sun4: { path: [/sun] } } }",
+    );
+    site.ok("rollout");
+    for (number, tool) in tools(&site, "tree").iter().enumerate() {
+        site.sh("ln -sfn late/current/modulefiles tree");
+        tool.run(&format!("module load mpi gone sun; export -p >job{number}; echo $PATH"))
+            .prints("/sun:/old/gone:/old/mpi:/lib/sun4:");
+    }
+    let unloads_whole = || {
+        for (number, tool) in tools(&site, "tree").iter().enumerate() {
+            let script = format!(". ./job{number}; module purge; echo $PATH $OLD $LOADEDMODULES");
+            let ran = tool.run(&(script + " ${!__SOFTPROV*}"));
+            assert_eq!(ran.stdout, "/own/bin\n", "{:?}: {ran}", tool.program);
+        }
+    };
+    site.sh("ln -sfn other/current/modulefiles tree");
+    unloads_whole();
+    site.sh("ln -sfn late/current/modulefiles tree");
+    site.write("keys/more.yaml", "keys: { mpi-4: { path: [/new/mpi] }, gone-0: { path: [/0] } }");
+    site.ok("rollout");
+    unloads_whole();
+    for tool in tools(&site, "tree") {
+        tool.run("module -t avail").prints_on_stderr("gone/0").never_says("gone/1");
+        tool.run("module load gone; echo $PATH").prints("/0:");
+        tool.run("module load gone/1").prints_on_stderr("has been removed");
+    }
+}
+
+#[test]
+fn a_member_of_a_macro_can_be_swapped_or_unloaded() {
+    let site = Scratch::site_with(
+        "targets: [modulefiles]
+keys:
+  lib: { path: [/lib] }
+  app: { path: [/app], requires: [lib] }
+  cc: { path: [/cc] }
+  mpi: { path: [/mpi] }
+  other: { path: [/other] }
+macros: { all: { members: [cc, mpi, app] } }
+",
+    );
+    site.ok("build --out built");
+    for tool in tools(&site, "built/sun4/modulefiles") {
+        let ran = tool.run("module load all; module swap mpi other; module unload cc; echo $PATH");
+        assert_eq!(ran.stdout, "/other:/app:/lib:/own/bin\n", "{:?}: {ran}", tool.program);
+    }
+}
+
+#[test]
+fn a_beta_key_is_never_the_default_and_diff_shows_a_default_that_moves() {
+    let site = Scratch::site_with("targets: [modulefiles]\n");
+    site.write("keys/cc.yaml", "keys:\n  cc-9: { path: [/9] }\n");
+    site.ok("rollout");
+    site.edit("keys/cc.yaml", "keys:", "keys:\n  cc-10: { beta: true, path: [/10] }");
+    site.run("diff").exits(1).never_says("the default of");
+    site.ok("build --out built");
+    for tool in tools(&site, "built/sun4/modulefiles") {
+        tool.run("module load cc; echo $PATH").prints("/9:");
+    }
+    site.edit("keys/cc.yaml", "beta: true,", "");
+    site.run("diff").prints("the default of cc moves from cc/9 to cc/10");
 }
