@@ -22,7 +22,7 @@ hosts:
   late: { arch: sun4, dir: late }
 ";
 
-/// The Python that `testenv/test` gives moto, PyYAML and jsonschema.
+/// The Python that `testenv/test` gives moto, EasyBuild, PyYAML and jsonschema.
 pub const PYTHON: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../target/moto/bin/python");
 /// Where `testenv/test` unpacks the Debian packages that it must not install.
 pub const PEERS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../target/peers");

@@ -2,6 +2,7 @@
 
 mod bucket;
 mod harness;
+mod module_tools;
 mod servers;
 mod shells;
 mod team;
@@ -14,6 +15,7 @@ mod build;
 mod chaos;
 mod corpus;
 mod diff;
+mod easybuild;
 mod env;
 mod exclusions;
 mod fleet;
@@ -72,6 +74,9 @@ mod ssh_quirks;
 mod stored_formats;
 mod stores;
 mod telling_users;
+mod tree_hosts;
+mod tree_logins;
+mod tree_review;
 mod trial;
 mod tutorial;
 mod udb;
