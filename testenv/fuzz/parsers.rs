@@ -11,9 +11,10 @@ use softprov_core::{
         text,
         user_file::{self, Dialect},
     },
-    model::{Arch, Database, Head, Lookup, Origin, Report, Rules, Shell, Stored},
+    model::{Arch, Database, Head, Lookup, Origin, Report, Rules, Shell, Stored, TreeSettings},
     resolve::{Facts, Request, Resolution, Resolver, Statement},
 };
+use softprov_modulefiles::{Evaluation, LoadGraph, Move, Node, Placed, Sandbox, Tree, user_files};
 use softprov_products::{
     packages::{Requisite, Spec},
     udb,
@@ -28,7 +29,7 @@ use crate::{
 /// It answers whether the input was read without an error.
 pub type Parser = fn(&[u8]) -> bool;
 
-pub const PARSERS: [(&str, Parser); 11] = [
+pub const PARSERS: [(&str, Parser); 13] = [
     ("soft", |bytes| with_text(bytes, soft)),
     ("softenv", |bytes| with_text(bytes, soft_env)),
     ("user-file", |bytes| with_text(bytes, user_file)),
@@ -40,6 +41,8 @@ pub const PARSERS: [(&str, Parser); 11] = [
     ("specs", |bytes| with_text(bytes, specs)),
     ("records", records),
     ("ansible", |bytes| with_text(bytes, inventory)),
+    ("tree", tree),
+    ("modulefile", modulefile),
 ];
 
 fn with_text(bytes: &[u8], read: fn(&Source, &mut Findings)) -> bool {
@@ -194,6 +197,34 @@ fn inventory(source: &Source, findings: &mut Findings) {
     let root = NewFile { path: ROOT_FILE.into(), text };
     let site = Site::load_with(Path::new("/nonexistent"), &[root], findings).expect(&written);
     assert_eq!(site.fleet.hosts.len(), hosts.len());
+}
+
+fn tree(bytes: &[u8]) -> bool {
+    let Ok(tree) = Tree::unpack(bytes) else { return false };
+    assert_eq!(Tree::unpack(&tree.pack()).unwrap(), tree);
+    review(tree)
+}
+
+/// The input is taken as a Lua modulefile, as an rc file, and as a user's saved collection.
+fn modulefile(bytes: &[u8]) -> bool {
+    user_files::in_collection(&String::from_utf8_lossy(bytes));
+    let nodes = ["a/1.lua", "a/.modulerc.lua"].map(|path| (path.into(), Node::file(bytes)));
+    review(Tree { nodes: nodes.into() })
+}
+
+/// Returns whether every modulefile of the tree is evaluated.
+fn review(tree: Tree) -> bool {
+    static SANDBOX: std::sync::LazyLock<Sandbox> = std::sync::LazyLock::new(Sandbox::default);
+    let tree = tree.relocated(&[Move { from: "/old".into(), to: "/at".into() }]).into();
+    let keep_removed = TreeSettings::USUAL_KEEP_REMOVED;
+    let settings = TreeSettings { at: "/at".into(), roots: vec![String::new()], keep_removed };
+    let trees = [("t".parse().unwrap(), Placed { settings, tree })].into();
+    let graph = LoadGraph::new(&trees, &SANDBOX);
+    graph.forest.defaults();
+    graph.forest.modulefiles.keys().all(|path| {
+        graph.loads_of(path);
+        matches!(graph.evaluation(path).as_deref(), Some(Evaluation::Evaluated(_)))
+    })
 }
 
 /// A signer may be trusted and still wrong, so a record is tried without its signature too.

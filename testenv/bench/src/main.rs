@@ -5,6 +5,7 @@ mod build;
 mod catalog;
 mod login;
 mod measure;
+mod modulefiles;
 mod peers;
 mod push;
 mod review;
@@ -16,10 +17,11 @@ use anyhow::{Result, ensure};
 
 type Benchmark = fn() -> Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 7] = [
+const BENCHMARKS: [(&str, Benchmark); 8] = [
     ("build", build::run),
     ("login", login::run),
     ("review", review::run),
+    ("modulefiles", modulefiles::run),
     ("push", push::run),
     ("agents", agents::run),
     ("udb", udb::run),

@@ -14,7 +14,7 @@ fn unpacked() -> Result<PathBuf> {
     Ok(measure::binary_dir()?.join("../peers").canonicalize()?)
 }
 
-fn lmod_program(name: &str) -> Result<PathBuf> {
+pub fn lmod_program(name: &str) -> Result<PathBuf> {
     Ok(unpacked()?.join("usr/share/lmod/lmod/libexec").join(name))
 }
 
