@@ -1,6 +1,9 @@
 //! The commands of the README, the tutorial and the page of tasks run, and print what those pages say.
 
-use crate::harness::{EXAMPLES, Scratch, binary};
+use crate::{
+    harness::{EXAMPLES, Scratch, binary},
+    module_tools::ModuleTool,
+};
 
 /// Whether a line is as the pattern has it, where `...` stands for anything.
 fn fits(pattern: &str, line: &str) -> bool {
@@ -11,6 +14,16 @@ fn fits(pattern: &str, line: &str) -> bool {
 #[test]
 fn the_tutorial_is_true() {
     assert_transcripts_hold(include_str!("../../../docs/tutorial.md"), &Scratch::new());
+}
+
+#[test]
+fn the_tutorial_for_an_lmod_site_is_true() {
+    let with_lmod = format!(
+        "```console\n$ export LMOD_CMD={:?}; module() {{ eval \"$($LMOD_CMD sh \"$@\")\"; }}\n```\n{}",
+        ModuleTool::Lmod.program(),
+        include_str!("../../../docs/lmod-tutorial.md")
+    );
+    assert_transcripts_hold(&with_lmod, &Scratch::new());
 }
 
 #[test]
