@@ -44,6 +44,7 @@ impl Tool<'_> {
             let pairs = dump.split_terminator('\0').filter_map(|pair| pair.split_once('='));
             let is_own = |name: &str| {
                 ["_", "LMOD", "MODULE", "LOADEDMODULES"].iter().any(|it| name.starts_with(it))
+                    || name.ends_with("_modshare")
             };
             pairs
                 .filter(|(name, _)| !is_own(name))
