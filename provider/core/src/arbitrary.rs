@@ -48,7 +48,7 @@ fn section_value(text: &'static str) -> impl Strategy<Value = Value> {
 
 /// Drops the empty elements of PATH and MANPATH, as every reader of a format does.
 fn normalised(name: &VarName, value: Value) -> Option<Value> {
-    if name.is_search_path() { value.as_search_path() } else { Some(value) }
+    if name.is_search_path() { value.as_search_path(name) } else { Some(value) }
 }
 
 fn key(text: &'static str) -> impl Strategy<Value = Key> {

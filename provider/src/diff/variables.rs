@@ -49,7 +49,8 @@ impl VariableChange {
 pub fn compare(before: &Settings, after: &Settings, rules: &Rules) -> Vec<VariableChange> {
     let change = |(name, was, is): (&VarName, Option<&Value>, Option<&Value>)| {
         let edits = rules.separator(name).map(|separator| {
-            edits(&distinct_elements(was, separator), &distinct_elements(is, separator))
+            let [was, is] = [was, is].map(|list| distinct_elements(name, list, separator));
+            edits(&was, &is)
         });
         VariableChange {
             name: name.clone(),
@@ -63,10 +64,12 @@ pub fn compare(before: &Settings, after: &Settings, rules: &Rules) -> Vec<Variab
     changes
 }
 
-fn distinct_elements(list: Option<&Value>, separator: char) -> Vec<Value> {
+fn distinct_elements(name: &VarName, list: Option<&Value>, separator: char) -> Vec<Value> {
     let Some(list) = list else { return Vec::new() };
     let mut seen = HashSet::new();
-    list.shown().elements(separator).filter(|element| seen.insert(element.clone())).collect()
+    let elements = list.shown().elements_of(name, separator).into_iter();
+    let visible = |element: Value| if element.is_empty() { Value::text("\"\"") } else { element };
+    elements.filter(|element| seen.insert(element.clone())).map(visible).collect()
 }
 
 /// Returns the fewest edits that turn one list into the other, removals first.

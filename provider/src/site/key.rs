@@ -273,9 +273,11 @@ fn overrides<'a>(
     let mut overrides = Overrides::new();
     for (name, list) in [(VarName::path(), fields.path), (VarName::manpath(), fields.manpath)] {
         if list.is_some() {
-            let elements =
-                file.items(list).filter_map(|word| directory(validator, word, fields.is_section));
-            overrides.insert(name, Value::join(elements, ':').as_search_path());
+            let elements = file
+                .items(list)
+                .filter_map(|word| directory(validator, word, &name, fields.is_section));
+            let list = Value::join(elements, ':').as_search_path(&name);
+            overrides.insert(name, list);
         }
     }
     let mut seen = FirstSeen::new();
@@ -318,10 +320,11 @@ fn value<'a>(validator: &mut Validator<'a, '_>, word: Word<'a>, is_section: bool
 fn directory<'a>(
     validator: &mut Validator<'a, '_>,
     word: Word<'a>,
+    list: &VarName,
     is_section: bool,
 ) -> Option<Value> {
     let value = value(validator, word, is_section)?;
-    if word.text().split(':').any(str::is_empty) {
+    if !list.keeps_empty_elements() && word.text().split(':').any(str::is_empty) {
         let help = "it would mean the current directory; write . if that is wanted";
         validator.warning(word, "an empty element is left out").help(help);
     } else if word.text().starts_with('~') {

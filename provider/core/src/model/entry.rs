@@ -249,8 +249,13 @@ fn overridden_value(name: &VarName, value: &Option<Value>, default: &Settings) -
     if default.is_none() && value.parts() == [Part::Default] {
         return None;
     }
-    let value = value.with_default(default);
-    if name.is_search_path() { value.as_search_path() } else { Some(value) }
+    if name.is_search_path() {
+        let of_default = |part: &Part| {
+            if *part == Part::Default { Some(default.cloned().unwrap_or_default()) } else { None }
+        };
+        return value.substitute_in_list(of_default).as_search_path(name);
+    }
+    Some(value.with_default(default))
 }
 
 impl Key {

@@ -187,6 +187,19 @@ impl VarName {
         if self.is_search_path() { self.to_lowercase() } else { format!("env.{self}") }
     }
 
+    /// Whether an empty element of this list is kept. TeX, `man` and `info` read one as "then the
+    /// system's". In a list of programs or libraries it would mean the current directory.
+    pub fn keeps_empty_elements(&self) -> bool {
+        const OF_CODE: &str = "CDPATH CLASSPATH CPATH FPATH GCONV_PATH GEM_PATH LIBPATH MATLABPATH \
+            MODULEPATH NODE_PATH PATH PERL5LIB PERLLIB PYTHONPATH RUBYLIB SHLIB_PATH";
+        const ENDINGS: [&str; 5] =
+            ["LIBRARY_PATH", "_EXEC_PATH", "_INCLUDE_PATH", "_PLUGIN_PATH", "COMPILER_PATH"];
+        let is_of_code = ["LD_", "DYLD_"].iter().any(|start| self.starts_with(start))
+            || ENDINGS.iter().any(|ending| self.ends_with(ending))
+            || OF_CODE.split(' ').any(|name| name == &**self);
+        !is_of_code
+    }
+
     /// Whether this is PATH or MANPATH, which have fields of their own in every format.
     pub fn is_search_path(&self) -> bool {
         matches!(&**self, "PATH" | "MANPATH")

@@ -173,10 +173,32 @@ impl Value {
         joined
     }
 
-    /// A list of directories without its empty elements, or `None` if no element is left.
-    pub fn as_search_path(&self) -> Option<Value> {
-        let list = Value::join(self.elements(':'), ':');
+    /// The elements of this value in the list `name`: the empty ones too, if they mean something there.
+    pub fn elements_of(&self, name: &VarName, separator: char) -> Vec<Value> {
+        if separator == ':' && name.keeps_empty_elements() && !self.is_empty() {
+            self.split(separator)
+        } else {
+            self.elements(separator).collect()
+        }
+    }
+
+    /// This value as PATH or MANPATH has it, or `None` if it has no element there.
+    pub fn as_search_path(&self, name: &VarName) -> Option<Value> {
+        let list = Value::join(self.elements_of(name, ':'), ':');
         if list.is_empty() { None } else { Some(list) }
+    }
+
+    /// Like [`Self::substitute`], for a list with colons. An element that becomes empty is dropped,
+    /// so that it is not taken for one that was typed.
+    pub fn substitute_in_list(&self, mut replacement: impl FnMut(&Part) -> Option<Value>) -> Value {
+        let mut elements = Vec::new();
+        for typed in self.split(':') {
+            let element = typed.substitute(&mut replacement);
+            if typed.is_empty() || !element.is_empty() {
+                elements.push(element);
+            }
+        }
+        Value::join(elements, ':')
     }
 }
 

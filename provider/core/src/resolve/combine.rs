@@ -22,7 +22,8 @@ pub enum Variable {
 #[derive(Debug, Clone, PartialEq, Hash)]
 pub struct List {
     pub separator: char,
-    /// The login drops the elements that turn out to be empty or to repeat an earlier one.
+    /// The login drops the elements that turn out to be empty or to repeat an earlier one. An element
+    /// that is empty here was typed so, and stays.
     pub elements: Vec<Value>,
     /// Whether the value that the login inherited is appended.
     pub keeps_inherited: bool,
@@ -299,8 +300,8 @@ pub(super) fn combine(rules: &Rules, name: &VarName, contributions: &[&Contribut
         contributions.iter().rposition(|contribution| contribution.rank == Rank::Replacing);
     let contributions = &contributions[last_replacement.unwrap_or(0)..];
     if let Some(separator) = rules.separator(name) {
-        let elements =
-            contributions.iter().map(|contribution| contribution.value.clone()).collect();
+        let values = contributions.iter().map(|contribution| &contribution.value);
+        let elements = values.flat_map(|value| value.elements_of(name, separator)).collect();
         let keeps_inherited =
             rules.keep_inherited && name.is_search_path() && last_replacement.is_none();
         return Variable::List(List { separator, elements, keeps_inherited });
@@ -313,8 +314,9 @@ pub(super) fn combine(rules: &Rules, name: &VarName, contributions: &[&Contribut
     // `+=` turns a plain variable into a list, which starts with its own or else its inherited value.
     let start =
         if others.is_empty() { Value::reference(name.clone()) } else { plain_value(name, &others) };
-    let mut elements = vec![start];
-    elements.extend(appended.iter().map(|contribution| contribution.value.clone()));
+    let values =
+        [&start].into_iter().chain(appended.iter().map(|contribution| &contribution.value));
+    let elements = values.flat_map(|value| value.elements_of(name, ':')).collect();
     Variable::List(List { separator: ':', elements, keeps_inherited: false })
 }
 
@@ -355,8 +357,14 @@ fn fill_in(
         Variable::List(list) => list,
     };
     let separator = list.separator;
-    let mut elements: Vec<_> =
-        list.elements.iter().flat_map(|element| fill(element).elements(separator)).collect();
+    let mut elements = Vec::new();
+    for element in &list.elements {
+        if element.is_empty() {
+            elements.push(Value::default());
+        } else {
+            elements.extend(fill(element).elements(separator));
+        }
+    }
     let all_known = elements.iter().all(|element| element.literal().is_some());
     let inherited = if list.keeps_inherited && all_known { known(name) } else { None };
     if let Some(inherited) = &inherited {

@@ -28,7 +28,8 @@
 //! | `Replacing` | last-wins mode        | discards all before  | discards all before               |
 //! | `Appended`  | SoftEnv's `A+=x`      | is appended          | is appended, after a colon        |
 //!
-//! A list keeps the first of equal elements and drops empty ones. A list with no element is not set.
+//! A list keeps the first of equal elements. It drops empty ones, unless they were typed so and the
+//! list is not one of programs or libraries. A list with no other element is not set.
 //!
 //! # The order of variables
 //!
@@ -54,7 +55,7 @@
 //! - A key's plain value replaces earlier ones, except that of a key which brought it.
 //! - A user's assignment replaces the variable, even a list.
 //! - A reference reads the value at its own line, and keeps it if the variable is replaced later.
-//! - A name that is given again takes effect again.
+//! - A name that is given again, also by a macro, takes effect again.
 //! - Removing a macro removes its members too.
 
 mod combine;

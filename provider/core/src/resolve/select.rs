@@ -13,7 +13,7 @@ use crate::model::{
     Variant,
 };
 
-/// In last-wins mode a name is expanded each time that it is given. Once this many names have been
+/// In last-wins mode a name is expanded each time that a statement or a macro gives it. Once this many names have been
 /// visited, repeats are skipped, so that a file which repeats a large macro cannot stall a login.
 const MOST_STEPS_WITH_REPEATS: usize = 100_000;
 
@@ -116,13 +116,7 @@ impl<'a> Selector<'a> {
         self.initialize();
         while let Some(statement) = statements.get(self.statement) {
             match statement {
-                Statement::Use(name) => {
-                    if self.last_wins && self.selection.steps < MOST_STEPS_WITH_REPEATS {
-                        self.looked_up = HashSet::new();
-                        self.expanded = HashSet::new();
-                    }
-                    self.bring(name.clone())?
-                }
+                Statement::Use(name) => self.bring(name.clone())?,
                 Statement::Assign(variable, value) if self.last_wins => {
                     self.assign_now(variable, value, Rank::Replacing)
                 }
@@ -221,11 +215,13 @@ impl<'a> Selector<'a> {
         if present.to_string().len() > LONGEST_BOUND_VALUE {
             return;
         }
+        let rules = self.database.rules();
+        let reference = Part::Reference(variable.clone());
         for contribution in earlier {
             if contribution.variable != *variable {
-                contribution.value = contribution
-                    .value
-                    .with_known(|name| (name == variable).then(|| present.clone()));
+                let bound = |part: &Part| (*part == reference).then(|| present.clone());
+                contribution.value =
+                    substitute(rules, &contribution.variable, &contribution.value, bound);
             }
         }
     }
@@ -261,7 +257,7 @@ impl<'a> Selector<'a> {
         self.current_start = self.selection.contributions.len();
         let rules = self.database.rules();
         let mut substituted_length = 0;
-        let value = value.substitute(|part| {
+        let value = substitute(rules, variable, value, |part| {
             let Part::Reference(name) = part else { return None };
             if substituted_length > LONGEST_VARIABLE {
                 return None;
@@ -333,6 +329,11 @@ impl<'a> Selector<'a> {
     fn bring(&mut self, name: Name) -> Result<()> {
         let mut pending = vec![Pending { typed: name, brought_by: None, is_pointer_target: false }];
         while let Some(Pending { typed, brought_by, is_pointer_target }) = pending.pop() {
+            let is_listed = brought_by.as_ref().is_none_or(Name::is_macro);
+            if self.last_wins && is_listed && self.selection.steps < MOST_STEPS_WITH_REPEATS {
+                self.looked_up = HashSet::new();
+                self.expanded = HashSet::new();
+            }
             self.selection.steps += 1;
             // SoftEnv copies a pointer's target into the pointer, so the pointer still works after
             // the target has been removed.
@@ -501,6 +502,20 @@ impl<'a> Selector<'a> {
             }
         }
         Ok(Some(Brought { pointer: variant.pointer, others: &key.requires }))
+    }
+}
+
+/// Replaces parts of a variable's value, in such a way that a list gains no empty element.
+fn substitute(
+    rules: &Rules,
+    variable: &VarName,
+    value: &Value,
+    replacement: impl FnMut(&Part) -> Option<Value>,
+) -> Value {
+    if rules.separator(variable) == Some(':') {
+        value.substitute_in_list(replacement)
+    } else {
+        value.substitute(replacement)
     }
 }
 

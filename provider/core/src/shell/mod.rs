@@ -257,14 +257,21 @@ impl Shell {
         let literal: Vec<_> = list.elements.iter().map_while(Value::literal).collect();
         let start: String = literal.iter().map(|element| format!("{separator}{element}")).collect();
         let mut script = syntax.assign("_softprov_list", &syntax.quote(&start));
-        let rest = Value::join(&list.elements[literal.len()..], separator);
-        if !rest.is_empty() {
-            script += &syntax.extend_list(&self.word(&rest), separator, false);
+        // An empty element that was typed stays. From there on, any other is only a repeat of it.
+        let typed_empty = list.elements.iter().position(Value::is_empty);
+        let rest = &list.elements[literal.len()..];
+        let before_empty = typed_empty.map_or(rest.len(), |at| at.saturating_sub(literal.len()));
+        let (before, from_empty) = rest.split_at(before_empty);
+        for (elements, keep_empty) in [(before, false), (from_empty, true)] {
+            if !elements.is_empty() {
+                let word = self.word(&Value::join(elements, separator));
+                script += &syntax.extend_list(&word, separator, keep_empty);
+            }
         }
         if list.keeps_inherited {
+            let keep_empty = List::keeps_empty(name) || typed_empty.is_some();
             script += &syntax.prepare_reference(name);
-            script +=
-                &syntax.extend_list(&syntax.reference(name), separator, List::keeps_empty(name));
+            script += &syntax.extend_list(&syntax.reference(name), separator, keep_empty);
         }
         script + &syntax.export_list(name, separator)
     }

@@ -150,6 +150,9 @@ fn note_omissions(name: &Name, key: &Key, rules: &Rules, omitted: &mut Omissions
                     omit(&element);
                 }
             }
+            if value.elements_of(variable, separator).iter().any(Value::is_empty) {
+                omitted.add(name, &field, "the module tools disagree about an empty element");
+            }
         } else if !tcl::is_safe_value(value) {
             omit(value);
         }

@@ -108,7 +108,9 @@ impl<'a> Expressible<'a> {
             self.omit(key, &variable.field(), why(value));
             return None;
         }
-        let (kept, left_out): (Vec<_>, Vec<_>) = value.elements(':').partition(is_one_word);
+        let elements = value.elements_of(variable, ':').into_iter();
+        let (kept, left_out): (Vec<_>, Vec<_>) =
+            elements.partition(|element| element.is_empty() || is_one_word(element));
         for element in &left_out {
             self.omit(key, &variable.field(), why(element));
         }

@@ -42,11 +42,13 @@ impl Words<'_> {
         let mut section = Section { standalone: words.first() == Some(&"!"), ..Section::default() };
         for (name, word) in [VarName::path(), VarName::manpath()].into_iter().zip(words) {
             let list = if *word == "!" { None } else { self.value(word) };
-            if list.as_ref().is_some_and(|list| list.split(':').iter().any(Value::is_empty)) {
+            let has_empty = |list: &Value| list.split(':').iter().any(Value::is_empty);
+            if !name.keeps_empty_elements() && list.as_ref().is_some_and(has_empty) {
                 let help = "it would mean the current directory; write . if that is wanted";
                 self.warning(word, format!("an empty element of {name} was left out"), help);
             }
-            section.overrides.insert(name, list.and_then(|list| list.as_search_path()));
+            let list = list.and_then(|list| list.as_search_path(&name));
+            section.overrides.insert(name, list);
         }
         for pair in words.get(2..).unwrap_or_default().chunks(2) {
             let [word, value] = pair else {
@@ -58,7 +60,7 @@ impl Words<'_> {
             let mut value = self.value(value);
             if name.is_search_path() {
                 let earlier = section.overrides.remove(&name).flatten();
-                value = Value::join(earlier.iter().chain(&value), ':').as_search_path();
+                value = Value::join(earlier.iter().chain(&value), ':').as_search_path(&name);
             } else if section.overrides.contains_key(&name) {
                 self.warning(word, format!("{name} is set twice"), "the last value is used");
             }
