@@ -39,6 +39,10 @@ resource! {
         pub initialize: Option<Initialize>,
         /// The file in SoftEnv's syntax that serves users who have no `.software`. Default: `.soft`.
         pub soft_file: Option<Text>,
+        /// Whether that file wins over a `.software`, as under SoftEnv. Default: false.
+        pub prefer_soft_file: Option<bool>,
+        /// Whether a user who has neither file gets `@default`, as under SoftEnv. Default: false.
+        pub default_without_file: Option<bool>,
         /// The old tools' login script, for users whose stage has no release yet: an absolute path, to
         /// which `.sh` or `.csh` is added.
         pub legacy_hook: Option<Text>,

@@ -38,7 +38,7 @@ impl Arguments {
         let host = host.or_else(|| preview::this_host(&site.fleet));
         let preview = preview::Preview { database: &site.database, arch: &arch, host };
         let login = context.showing_warnings(|findings| match &self.file {
-            Some(file) => preview.of_file(file, site.fleet.soft_file(), findings),
+            Some(file) => preview.of_file(file, site.fleet.user_files.soft_file(), findings),
             None => preview.of_words(&self.keys, findings),
         })?;
         if !context.format.is_data() {

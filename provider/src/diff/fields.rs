@@ -20,6 +20,11 @@ fn fields<const N: usize>(texts: [(&str, String); N]) -> FieldTexts {
         .collect()
 }
 
+/// The fields of a setting that is off by default.
+fn switch(is_on: bool) -> FieldTexts {
+    fields([("value", words(is_on.then_some(true)))])
+}
+
 /// Joins items with spaces. An `Option` gives its value, or the empty text.
 fn words(items: impl IntoIterator<Item = impl ToString>) -> String {
     items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(" ")
@@ -341,7 +346,9 @@ pub fn of_fleet(before: &Side, after: &Side) -> Vec<Resource> {
                 fields([("urlVariable", words(side.notify.map(|notify| &notify.url_variable)))]),
             ),
             ("revoked host keys", fields([("value", words(&side.fleet.revoked))])),
-            ("softFile", fields([("value", words(&side.fleet.soft_file))])),
+            ("softFile", fields([("value", words(&side.fleet.user_files.soft_file))])),
+            ("preferSoftFile", switch(side.fleet.user_files.prefer_soft_file)),
+            ("defaultWithoutFile", switch(side.fleet.user_files.default_without_file)),
             ("legacyHook", fields([("value", words(&side.fleet.legacy_hook))])),
         ])
     }));

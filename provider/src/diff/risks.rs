@@ -25,9 +25,20 @@ pub fn risks(before: &Side, after: &Side, diff: &Diff, groups: &[Group]) -> Vec<
     }
 
     let has_hosts = !before.fleet.hosts.is_empty();
-    let old_soft_file = before.fleet.soft_file();
-    if has_hosts && old_soft_file != after.fleet.soft_file() {
-        risks.push(format!("every ~/{old_soft_file} stops being read, at once and in all stages"));
+    let (old_files, files) = (&before.fleet.user_files, &after.fleet.user_files);
+    let mut at_once = Vec::new();
+    if old_files.soft_file() != files.soft_file() {
+        at_once.push(format!("every ~/{} stops being read", old_files.soft_file()));
+    }
+    if old_files.prefer_soft_file != files.prefer_soft_file {
+        at_once.push(format!("users who have both files get their ~/{}", files.in_order()[0]));
+    }
+    if old_files.default_without_file != files.default_without_file {
+        let verb = if files.default_without_file { "get" } else { "lose" };
+        at_once.push(format!("users who have no file {verb} @default"));
+    }
+    if has_hosts {
+        risks.extend(at_once.into_iter().map(|risk| risk + ", at once and in all stages"));
     }
     for signer in fields::signers_only_in(after, before) {
         risks.push(format!("a new signer can change every login: {signer}"));

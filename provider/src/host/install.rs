@@ -213,7 +213,7 @@ impl Installer<'_> {
             arch: self.arch.clone(),
             own_stage: host.stage.clone(),
             stages,
-            soft_file: fleet.soft_file.clone(),
+            user_files: fleet.user_files.clone(),
         };
         let binary = access::binary_for_logins(self.root, self.offer)?;
         let has_view = |stage: &Stage| {

@@ -25,7 +25,8 @@
 //!    are two: one of the whole database, and one that leaves out the beta entries, so that a
 //!    change to those does not invalidate the caches of users who do not depend on them.
 //! 2. `$HOME` is the same, and the user's file exists and, if it was theirs, still is.
-//! 3. No `~/.nosoft` or `~/.software` has appeared that takes precedence over that file.
+//! 3. No `~/.nosoft` or other file has appeared that takes precedence over that file. For a user who
+//!    gets `@default` without a file, this is the only test of the home's files.
 //! 4. If there are warnings or [news](super::news) that the user has not seen, this login is not on a terminal.
 //! 5. The file's text equals the copy in the cache.
 //!
@@ -63,7 +64,7 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
-use softprov_core::model::StageName;
+use softprov_core::model::{StageName, UserFiles};
 use softprov_system::disk;
 
 use super::{Profile, home};
@@ -78,10 +79,16 @@ const LANDMARK: &str = "login/long-ago";
 
 /// Returns the cache's path relative to the home, up to the stage's name, which the hook appends.
 pub fn path_before_stage(profile: &Profile) -> String {
-    // A cache cannot test whether the site still reads the file that it was made from, so a site's
-    // own name for that file is part of the path.
-    let soft_file = profile.soft_file.as_ref().map(|name| format!("{name},")).unwrap_or_default();
-    format!("{FOLDER}/v{FORMAT},{},{},{soft_file}", profile.site, profile.arch)
+    // A cache cannot test whether the site still reads the file that it was made from, so the
+    // settings for that are part of the path.
+    let UserFiles { soft_file, prefer_soft_file, default_without_file } = &profile.user_files;
+    let mut settings = soft_file.as_ref().map(|name| format!("{name},")).unwrap_or_default();
+    for (is_on, word) in [(prefer_soft_file, "prefer,"), (default_without_file, "default,")] {
+        if *is_on {
+            settings += word;
+        }
+    }
+    format!("{FOLDER}/v{FORMAT},{},{},{settings}", profile.site, profile.arch)
 }
 
 pub fn write_landmark(root: &Root) -> Result<()> {

@@ -13,6 +13,7 @@ use softprov_core::{
         text,
         user_file::{self, Dialect},
     },
+    model::UserFiles,
 };
 use softprov_system::disk;
 
@@ -28,6 +29,8 @@ pub struct Home {
 
 pub enum UserFile {
     Absent,
+    /// There is none, and the site gives such a user `@default`.
+    Implied,
     /// The user has opted out.
     Declined,
     /// The file or the home belongs to another user, as it does for root after `su`.
@@ -56,18 +59,18 @@ fn is_trusted(metadata: &Metadata) -> bool {
 }
 
 impl Home {
-    /// Reads the `named` file, or else `~/.software`, or else the file called `soft_file`.
-    pub fn read(soft_file: &str, named: Option<&str>, findings: &mut Findings) -> Self {
+    /// Reads the `named` file, or else the user's own.
+    pub fn read(files: &UserFiles, named: Option<&str>, findings: &mut Findings) -> Self {
         let path = PathBuf::from(std::env::var_os("HOME").unwrap_or_default());
         // A file that cannot be examined is chosen, so that its error is reported below.
         let (own, own_dialect) =
-            user_file::choose(soft_file, |name| disk::exists(&path.join(name)).unwrap_or(true));
+            user_file::choose(files, |name| disk::exists(&path.join(name)).unwrap_or(true));
         let (file, dialect) = match named {
             Some(named) => (
                 read_named_file(&path, named, findings),
-                Dialect::of_name(named, soft_file).unwrap_or(own_dialect),
+                Dialect::of_name(named, files.soft_file()).unwrap_or(own_dialect),
             ),
-            None => (find_user_file(&path, own, findings), own_dialect),
+            None => (find_user_file(&path, own, files, findings), own_dialect),
         };
         Self {
             is_mine: path.metadata().is_ok_and(|home| is_mine(&home)),
@@ -92,7 +95,7 @@ impl Home {
     pub fn text_to_change(&self) -> Result<&str> {
         match &self.file {
             UserFile::Read { source, .. } => Ok(&source.text),
-            UserFile::Absent => Ok(""),
+            UserFile::Absent | UserFile::Implied => Ok(""),
             UserFile::Declined => {
                 bail!("your file is ignored while ~/{} exists", user_file::OPT_OUT)
             }
@@ -146,7 +149,12 @@ impl Home {
     }
 }
 
-fn find_user_file(home: &Path, name: &str, findings: &mut Findings) -> Result<UserFile> {
+fn find_user_file(
+    home: &Path,
+    name: &str,
+    files: &UserFiles,
+    findings: &mut Findings,
+) -> Result<UserFile> {
     let path = home.join(name);
     let found = disk::metadata_if_present(&path);
     // In a closed home both looks fail, and the error should name the file that the user knows.
@@ -155,10 +163,13 @@ fn find_user_file(home: &Path, name: &str, findings: &mut Findings) -> Result<Us
         Err(error) if found.is_ok() => return Err(error),
         _ => {}
     }
-    let (Some(found), Some(home)) = (found?, disk::metadata_if_present(home)?) else {
-        return Ok(UserFile::Absent);
+    let found = found?;
+    let is_home_trusted = disk::metadata_if_present(home)?.is_none_or(|home| is_trusted(&home));
+    let Some(found) = found else {
+        let is_implied = is_home_trusted && files.gives_default_to(&home.to_string_lossy());
+        return Ok(if is_implied { UserFile::Implied } else { UserFile::Absent });
     };
-    if !is_trusted(&home) || !is_trusted(&found) {
+    if !is_home_trusted || !is_trusted(&found) {
         return Ok(UserFile::Foreign);
     }
     Ok(read_user_file(&path, &format!("~/{name}"), is_trusted, findings).unwrap_or_else(|error| {

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
-use softprov_core::model::{Arch, Fleet, HostName, Shell, SiteName, StageName, Stored};
+use softprov_core::model::{Arch, HostName, Shell, SiteName, StageName, Stored, UserFiles};
 use softprov_system::{
     disk::{self, MIB, Readers},
     machine,
@@ -61,8 +61,8 @@ pub struct Profile {
     pub own_stage: StageName,
     /// Each stage, with the file by which a user opts in to it.
     pub stages: Vec<(StageName, Option<String>)>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub soft_file: Option<String>,
+    #[serde(flatten)]
+    pub user_files: UserFiles,
 }
 
 impl Stored for Profile {
@@ -77,10 +77,6 @@ impl Profile {
                 Self::from_bytes(&bytes).with_context(|| format!("cannot use {}", path.display()))
             })
             .transpose()
-    }
-
-    pub fn soft_file(&self) -> &str {
-        self.soft_file.as_deref().unwrap_or(Fleet::SOFT_FILE)
     }
 
     /// Picks the stage of this process's user as a hook would, for commands that no hook started.
@@ -159,7 +155,11 @@ impl Hooks<'_> {
                         Some(quote(&ModuleView::lmod_rc(Path::new(root), &profile.own_stage)))
                     }
                     "HOST" => Some(quote(&profile.host)),
-                    "SOFT" => Some(profile.soft_file().into()),
+                    "FIRST_FILE" => Some(profile.user_files.in_order()[0].into()),
+                    "SECOND_FILE" => Some(profile.user_files.in_order()[1].into()),
+                    "WITHOUT_FILE" => {
+                        Some(u8::from(profile.user_files.default_without_file).to_string())
+                    }
                     "STAGE" => Some(profile.own_stage.to_string()),
                     "STAGES" => {
                         let stages: Vec<_> =

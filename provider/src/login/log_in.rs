@@ -1,7 +1,7 @@
 //! A login that the cache could not handle, and `resoft`: the script to run, and a new cache.
 
 use anyhow::{Result, bail};
-use softprov_core::{model::Shell, resolve::Decisions};
+use softprov_core::{formats::user_file, model::Shell, resolve::Decisions};
 
 use super::{
     Reply, Resolution, Session,
@@ -9,7 +9,7 @@ use super::{
     applied::{self, Cause},
     cache::Cache,
     edits::Edits,
-    guard::{self, CacheBody, CacheInputs, Warnings},
+    guard::{self, CacheBody, CacheInputs, CachedFile, Warnings},
     home::UserFile,
     news::News,
     too_long_notice,
@@ -73,6 +73,7 @@ impl Session {
             let warnings = if is_pending { Warnings::Pending } else { Warnings::NonePending };
             let depends_on_beta = outcomes().any(|outcome| outcome.selection.depends_on_beta);
             match self.refresh_cache(&applications, depends_on_beta, warnings, cause) {
+                CacheRefresh::Rebuilt if matches!(self.home.file, UserFile::Implied) => {}
                 CacheRefresh::Rebuilt if news == News::Nothing => notices
                     .insert(0, format!("rebuilt your environment from {}", self.home.shown())),
                 // Notices are shown when the cache is built, and not at every login.
@@ -153,16 +154,26 @@ impl Session {
     /// Returns `None` if this login cannot be cached.
     fn cache_inputs(&self, depends_on_beta: bool) -> Option<CacheInputs<'_>> {
         let stamps = self.database.as_ref()?.stamps();
-        let UserFile::Read { as_saved, is_mine, .. } = &self.home.file else { return None };
         if !self.home.is_mine {
             return None;
         }
+        let file = match &self.home.file {
+            UserFile::Read { as_saved, is_mine, .. } => Some(CachedFile {
+                name: &self.home.name,
+                text: guard::comparable_text(as_saved)?,
+                is_mine: *is_mine,
+            }),
+            UserFile::Implied => None,
+            _ => return None,
+        };
+        let mut absent = vec![user_file::OPT_OUT];
+        let is_preferred = |name: &&str| file.as_ref().is_none_or(|file| file.name != *name);
+        absent.extend(self.profile.user_files.in_order().into_iter().take_while(is_preferred));
         Some(CacheInputs {
             stamp: if depends_on_beta { stamps.whole } else { stamps.without_beta },
             home: self.home.path.to_str()?,
-            name: &self.home.name,
-            text: guard::comparable_text(as_saved)?,
-            file_is_mine: *is_mine,
+            file,
+            absent,
         })
     }
 

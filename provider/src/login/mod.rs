@@ -141,13 +141,17 @@ impl Session {
             FileChoice::Named(path) => Some(path),
         };
         let mut findings = Findings::default();
-        let home = Home::read(profile.soft_file(), named.as_deref(), &mut findings);
+        let home = Home::read(&profile.user_files, named.as_deref(), &mut findings);
         let mut statements = Vec::new();
         let mut lines = Vec::new();
         if let UserFile::Read { source, .. } = &home.file {
             let file = user_file::read(source, home.dialect, &mut findings);
             lines = file.words.iter().map(|word| source.line_of(source.offset_of(word))).collect();
             statements = file.statements;
+        } else if matches!(home.file, UserFile::Implied)
+            && home.dialect == user_file::Dialect::SoftEnv
+        {
+            statements = vec![Statement::LastWins];
         }
         let applied = Applied::read(&process.variables);
         let edits = Edits::parse(&Record::Edits.read(&process.variables).unwrap_or_default());
@@ -179,7 +183,7 @@ impl Session {
     }
 
     fn has_file(&self) -> bool {
-        matches!(self.home.file, UserFile::Read { .. } | UserFile::Unusable)
+        matches!(self.home.file, UserFile::Read { .. } | UserFile::Unusable | UserFile::Implied)
     }
 
     /// The facts of this login. They ask for a result that other hosts can reuse even if no cache

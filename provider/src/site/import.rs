@@ -63,6 +63,17 @@ pub fn rules_file(stem: &str, rules: &Rules) -> Option<NewFile> {
     unless_empty(format!("keys/{stem}-settings.yaml"), yaml)
 }
 
+/// The file with the settings by which logins choose a user's file as SoftEnv does.
+pub fn softenv_users_file() -> NewFile {
+    let mut yaml = Writer::default();
+    yaml.comment(
+        " As under SoftEnv, ~/.soft wins over ~/.software, and a user with neither gets @default.",
+    );
+    yaml.flag("preferSoftFile", true);
+    yaml.flag("defaultWithoutFile", true);
+    NewFile { path: "keys/softenv-users.yaml".into(), text: yaml.finish() }
+}
+
 fn write_rules(yaml: &mut Writer, rules: &Rules) {
     if rules.keep_inherited {
         yaml.flag("keepInherited", true);
@@ -354,7 +365,10 @@ fn write_variables(yaml: &mut Writer, variables: Vec<(&VarName, Option<&Value>)>
     let (lists, plain): (Vec<_>, Vec<_>) =
         variables.into_iter().partition(|(name, _)| name.is_search_path());
     for (name, list) in lists.into_iter().rev() {
-        yaml.list(&name.to_lowercase(), list.into_iter().flat_map(|list| list.elements(':')));
+        yaml.list(
+            &name.to_lowercase(),
+            list.into_iter().flat_map(|list| list.elements_of(name, ':')),
+        );
     }
     let set: Vec<_> = plain.iter().filter_map(|(name, value)| Some((name, (*value)?))).collect();
     if !set.is_empty() {

@@ -101,7 +101,7 @@ impl Site {
             revoked: if takes_certificates { known.revoked } else { Vec::new() },
             matches: settings.matches,
             legacy_hook: settings.legacy_hook,
-            soft_file: settings.soft_file,
+            user_files: settings.user_files,
             hosts,
         };
         plan.warn_of_gates_that_cannot_pass(&mut validator, &fleet);

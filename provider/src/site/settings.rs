@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use softprov_core::model::{Arch, Fleet, Invalid, Match, Notify, Rules, Span, Target, VarName};
+use softprov_core::model::{Arch, Invalid, Match, Notify, Rules, Span, Target, UserFiles, VarName};
 
 use super::validator::{FirstSeen, In, Validator};
 
@@ -14,7 +14,7 @@ pub struct Settings {
     pub targets: BTreeSet<Target>,
     pub head_lifetime: Span,
     pub legacy_hook: Option<String>,
-    pub soft_file: Option<String>,
+    pub user_files: UserFiles,
     pub notify: Option<Notify>,
 }
 
@@ -45,9 +45,15 @@ pub fn validate(validator: &mut Validator) -> Settings {
     let soft_file = validator
         .single_setting("softFile", |file| &file.soft_file)
         .and_then(|word| validator.file_in_home(word));
-    let soft_file = soft_file.filter(|name| name != Fleet::SOFT_FILE);
+    let prefer = validator.single_setting("preferSoftFile", |file| &file.prefer_soft_file);
+    let default = validator.single_setting("defaultWithoutFile", |file| &file.default_without_file);
+    let user_files = UserFiles {
+        soft_file: soft_file.filter(|name| name != UserFiles::USUAL_SOFT_FILE),
+        prefer_soft_file: prefer.is_some_and(|flag| *flag.node),
+        default_without_file: default.is_some_and(|flag| *flag.node),
+    };
     let notify = notify(validator);
-    Settings { rules, matches, targets, head_lifetime, legacy_hook, soft_file, notify }
+    Settings { rules, matches, targets, head_lifetime, legacy_hook, user_files, notify }
 }
 
 fn notify(validator: &mut Validator) -> Option<Notify> {

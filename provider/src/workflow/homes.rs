@@ -14,7 +14,7 @@ use softprov_core::{
         text,
         user_file::{self, Dialect},
     },
-    model::{Database, Name, Target},
+    model::{Database, Name, Target, UserFiles},
     resolve::{Decisions, Facts, Notice, Request, Resolver, Statement},
 };
 use softprov_modulefiles::{Sandbox, generated, user_files};
@@ -29,6 +29,7 @@ use crate::{
     site::Site,
 };
 
+#[derive(Default)]
 pub struct Homes {
     /// Those who have a file for softprov.
     pub users: Vec<User>,
@@ -36,25 +37,33 @@ pub struct Homes {
     pub module_users: Vec<ModuleUser>,
     /// How many users have a file that cannot be read.
     pub unreadable: usize,
+    /// How many homes have neither of the two files, and how many have both.
+    without_file: usize,
+    with_both_files: usize,
 }
 
 impl Homes {
     /// Reads the file of each user who has one. As at a login, a file that is not text means
     /// `@default`. If one of the `sides` has modulefiles, it also finds the modules that users load.
-    pub fn read(dir: &Path, soft_file: &str, sides: &[&Side]) -> Result<Self> {
+    pub fn read(dir: &Path, files: &UserFiles, sides: &[&Side]) -> Result<Self> {
         fs::read_dir(dir).with_context(|| format!("cannot read the homes in {}", dir.display()))?;
         let has_modulefiles = sides.iter().any(|side| {
             let mut architectures = side.database.rules.architectures.iter();
             !side.trees.is_empty()
                 || architectures.any(|arch| generated::is_in(side.manifest, arch))
         });
-        let mut homes = Self { users: Vec::new(), module_users: Vec::new(), unreadable: 0 };
+        let mut homes = Self::default();
         for name in disk::list(dir)? {
             let home = dir.join(&name);
             let modules = if has_modulefiles { read_modules(&home, &name) } else { Ok(None) };
-            let file = read_user_file(&home, soft_file);
+            let file = read_user_file(&home, files);
             homes.unreadable += usize::from(modules.is_err() || file.is_err());
             homes.module_users.extend(modules.ok().flatten());
+            let has = |name: &str| disk::exists(&home.join(name)).unwrap_or(false);
+            if file.is_ok() && home.is_dir() && !has(user_file::OPT_OUT) {
+                homes.without_file += usize::from(!files.in_order().into_iter().any(has));
+                homes.with_both_files += usize::from(files.in_order().into_iter().all(has));
+            }
             let Ok(Some((bytes, dialect))) = file else { continue };
             let ignored = &mut Findings::default();
             let statements = text::decode(&name, bytes, ignored)
@@ -79,8 +88,13 @@ impl Homes {
         for (user, names) in self.users.iter().zip(of_files) {
             per_user.insert(&user.name, names?);
         }
-        let mut usage =
-            Usage { users: self.count(), unreadable: self.unreadable, ..Usage::default() };
+        let mut usage = Usage {
+            users: self.count(),
+            unreadable: self.unreadable,
+            without_file: self.without_file,
+            with_both_files: self.with_both_files,
+            ..Usage::default()
+        };
         for (user, loaded) in
             self.module_users.iter().zip(loaded_by(&self.module_users, site, &Sandbox::default()))
         {
@@ -120,19 +134,23 @@ pub fn usage(dir: &Path, homes: &Path) -> Result<Usage> {
     targets.retain(|target| *target == Target::Modulefiles);
     let release = release::compile(&site, contents, &targets, ignored);
     let side = Side::of(&site, &release);
-    Homes::read(homes, site.fleet.soft_file(), &[&side])?.usage(&side)
+    Homes::read(homes, &site.fleet.user_files, &[&side])?.usage(&side)
 }
 
-/// Returns `None` if the user has no file, or has opted out.
-fn read_user_file(home: &Path, soft_file: &str) -> Result<Option<(Vec<u8>, Dialect)>> {
+/// Returns `None` if a login would leave the user's environment alone.
+fn read_user_file(home: &Path, files: &UserFiles) -> Result<Option<(Vec<u8>, Dialect)>> {
     if disk::exists(&home.join(user_file::OPT_OUT))? {
         return Ok(None);
     }
     // A file that cannot be examined is chosen, so that its error is returned below.
     let (name, dialect) =
-        user_file::choose(soft_file, |name| disk::exists(&home.join(name)).unwrap_or(true));
+        user_file::choose(files, |name| disk::exists(&home.join(name)).unwrap_or(true));
     let path = home.join(name);
-    let Some(metadata) = disk::metadata_if_present(&path)? else { return Ok(None) };
+    let Some(metadata) = disk::metadata_if_present(&path)? else {
+        // An empty file gives `@default` too.
+        let gets_default = files.default_without_file && home.is_dir();
+        return Ok(if gets_default { Some((Vec::new(), dialect)) } else { None });
+    };
     ensure!(metadata.is_file(), "{} is not a plain file", path.display());
     Ok(Some((disk::read(&path, user_file::LARGEST)?, dialect)))
 }
@@ -200,9 +218,12 @@ fn names_of(user: &User, database: &Database) -> Result<UserNames> {
 
 /// How many users have each key and macro.
 #[derive(Default, Serialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Usage {
     pub users: usize,
     pub unreadable: usize,
+    pub without_file: usize,
+    pub with_both_files: usize,
     pub used: BTreeMap<Name, usize>,
     pub unused: Vec<Name>,
     /// Names that users' files have and the site does not define.

@@ -311,7 +311,7 @@ impl Reviewer<'_> {
         };
         let mut users = None;
         if let Some(dir) = self.homes {
-            let homes = Homes::read(dir, after.fleet.soft_file(), &[before, after])?;
+            let homes = Homes::read(dir, &after.fleet.user_files, &[before, after])?;
             let mut groups = audience.groups(&homes.users)?;
             let of_modules = trees.audience(&homes.module_users);
             tree_risks.extend(of_modules.risks);

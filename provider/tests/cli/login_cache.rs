@@ -272,3 +272,36 @@ fn a_key_with_steps_is_cached_and_its_steps_still_run() {
         );
     }
 }
+
+#[test]
+fn a_site_from_softenv_gives_default_without_a_file_and_prefers_the_soft_file() {
+    let site = Scratch::site_with("keys: { new: { path: [/new] }, stale: { path: [/stale] } }");
+    site.write("softenv.db", "(+other) { [] { PATH /other } }");
+    for _ in 0..2 {
+        site.ok("import softenv.db --into . --force");
+    }
+    site.ok("rollout");
+    for shell in SHELLS {
+        site.sh("rm -rf home; mkdir home");
+        assert_rebuilds(&site, shell, "/tool-1/bin");
+        site.write("home/.software", "stale");
+        assert_rebuilds(&site, shell, "/stale");
+        site.write("home/.soft", "+new");
+        assert_rebuilds(&site, shell, "/new");
+        site.sh("rm home/.soft home/.software");
+        assert_rebuilds(&site, shell, "/tool-1/bin");
+        for (home, file) in [("/root", "home/unused"), ("home", "home/.nosoft")] {
+            site.write(file, "");
+            let home = site.path(home).display().to_string();
+            assert_ne!(login_on(&site, shell, "late", &[("HOME", &home)]).0, "/tool-1/bin");
+        }
+    }
+    site.sh(
+        "mkdir -p homes/none homes/both; touch homes/both/.soft homes/both/.software homes/file",
+    );
+    let usage = site.json("usage --users homes");
+    let counts = [&usage["withoutFile"], &usage["withBothFiles"], &usage["used"]["tool"]];
+    assert_eq!(counts, [1, 1, 2]);
+    site.sh("rm keys/softenv-users.yaml");
+    site.run("diff").prints("users who have no file lose @default, at once");
+}

@@ -239,3 +239,9 @@ fn in_a_soft_file_a_key_keeps_the_value_that_it_has_read() {
         r#"{"CP":"/j2/lib","JH":"/mine","PATH":"/j1/bin:/j2/bin"}"#
     );
 }
+
+#[test]
+fn in_a_soft_file_a_key_that_a_macro_repeats_takes_effect_again() {
+    let site = with_soft_file(&format!("{KEYS}  again: {{ members: ['@both', a] }}\n"), "@again");
+    assert_has(SHELLS[0], &SHELLS[0].login(&site, "", &[]), "X=a\nPATH=/a:/b");
+}

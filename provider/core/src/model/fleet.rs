@@ -4,7 +4,9 @@ use std::{collections::BTreeMap, fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Arch, Digest, HostName, Invalid, PublicKey, Span, StageName, Stored, is_default};
+use super::{
+    Arch, Digest, HostName, Invalid, PublicKey, Span, StageName, Stored, UserFiles, is_default,
+};
 use crate::diagnostic::listed;
 
 /// The hosts. The head names this by its digest, and so stays small however many there are.
@@ -15,9 +17,8 @@ pub struct Fleet {
     /// The old tools' login script, for users whose stage has no release.
     #[serde(default, rename = "legacyHook", skip_serializing_if = "is_default")]
     pub legacy_hook: Option<String>,
-    /// What the site calls `~/.soft`, if something else.
-    #[serde(default, rename = "softFile", skip_serializing_if = "is_default")]
-    pub soft_file: Option<String>,
+    #[serde(flatten)]
+    pub user_files: UserFiles,
     /// The host keys for which no certificate counts. It is empty unless some host has `authorities`.
     #[serde(default, skip_serializing_if = "is_default")]
     pub revoked: Vec<PublicKey>,
@@ -50,12 +51,6 @@ impl Fleet {
         let hosts = serde_json::value::to_raw_value(&hosts)?;
         fields.insert("hosts", &hosts);
         Self::from_bytes(&serde_json::to_vec(&fields)?)
-    }
-
-    pub const SOFT_FILE: &'static str = ".soft";
-
-    pub fn soft_file(&self) -> &str {
-        self.soft_file.as_deref().unwrap_or(Self::SOFT_FILE)
     }
 
     /// Whether `listed` may be the site's name for a machine: its full or its short name, in any case.

@@ -57,6 +57,7 @@ mod stored;
 mod target;
 mod time;
 mod trial;
+mod user_files;
 mod value;
 
 pub use annex::{
@@ -80,6 +81,7 @@ pub use stored::Stored;
 pub use target::Target;
 pub use time::{Span, Time};
 pub use trial::{Conclusion, Evidence, Trial, Tried, TriedModulefiles};
+pub use user_files::UserFiles;
 pub use value::{Part, Value, split_reference};
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {

@@ -52,7 +52,7 @@ if test $_softprov_do = login; and not string match -qr '^3\.[0-5]\.' $version
     builtin source $cache 2>/dev/null
 end
 if test -z "$_softprov_done"; and test -x @BINARY@
-    if set -q _SOFTPROV_ID; or begin; test -d $_softprov_release; and test -e "$HOME/.software" -o -e "$HOME/@SOFT@"; end
+    if set -q _SOFTPROV_ID; or begin; test -d $_softprov_release; and test @WITHOUT_FILE@ = 1 -o -e "$HOME/@FIRST_FILE@" -o -e "$HOME/@SECOND_FILE@"; end
         _softprov $_softprov_do | builtin source
     end
 end

@@ -20,9 +20,11 @@ if ( -d ${_softprov_release:q} ) then
   setenv BASH_ENV @JOBS@
 endif
 @MODULES@
-set _softprov_cache = ${_softprov_home:q}/@CACHE@$_softprov_stage.csh _softprov_file = ${_softprov_home:q}/.software
-if ( ! -e ${_softprov_file:q} ) set _softprov_file = ${_softprov_home:q}/@SOFT@
+set _softprov_cache = ${_softprov_home:q}/@CACHE@$_softprov_stage.csh _softprov_file = ${_softprov_home:q}/@FIRST_FILE@
+if ( ! -e ${_softprov_file:q} ) set _softprov_file = ${_softprov_home:q}/@SECOND_FILE@
+if ( @WITHOUT_FILE@ && ! -e ${_softprov_file:q} ) set _softprov_file = @ROOT@/login/long-ago
 # `$<` is the only way that csh has to read a file, so the user's file is the cache's stdin.
+# For a user who has none, the empty landmark stands in.
 # A file that is sourced with an argument gets its own argv, which protects the caller's from the steps.
 if ( $_softprov_do == login && -ofr ${_softprov_cache:q} && -o ${_softprov_home:q}/ && -fr ${_softprov_file:q} ) then
   if ( -M ${_softprov_cache:q} < -M @ROOT@/login/long-ago ) then

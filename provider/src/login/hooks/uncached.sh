@@ -1,6 +1,6 @@
-# shellcheck shell=sh disable=SC1090,SC1091,SC2154
+# shellcheck shell=sh disable=SC1090,SC1091,SC2050,SC2154
 # Sourced when the cache has not done the job. Starts softprov if there is anything to apply or take back.
-if [ -n "${_SOFTPROV_ID-}" ] || { [ -d "$_softprov_release" ] && { [ -e "${HOME-}/.software" ] || [ -e "${HOME-}/@SOFT@" ]; }; }; then
+if [ -n "${_SOFTPROV_ID-}" ] || { [ -d "$_softprov_release" ] && { [ @WITHOUT_FILE@ = 1 ] || [ -e "${HOME-}/@FIRST_FILE@" ] || [ -e "${HOME-}/@SECOND_FILE@" ]; }; }; then
   if [ -t 2 ]; then
     _softprov_text=$(set -- "${_softprov_do:-login}" && . @ROOT@/login/start.sh) || _softprov_text=
   else

@@ -180,6 +180,10 @@ impl Import<'_> {
             }
         }
 
+        if is_softenv && !self.site_chooses_user_files() {
+            new.push(import::softenv_users_file());
+        }
+
         let mut host_count = 0;
         if let Some(stem) = &hosts_stem {
             // The empty file hides the hosts of an earlier import, which this one replaces.
@@ -220,6 +224,13 @@ impl Import<'_> {
         }
         let files = write_site(self.into, new)?;
         Ok(Imported { contents: listed(contents), files, commands, hosts: host_count })
+    }
+
+    /// Whether the site exists, and has one of the settings that an import from SoftEnv would add.
+    fn site_chooses_user_files(&self) -> bool {
+        Site::load(self.into, &mut Findings::default()).is_ok_and(|site| {
+            site.fleet.user_files.prefer_soft_file || site.fleet.user_files.default_without_file
+        })
     }
 
     /// Returns the `softprov.yaml` of a new site.

@@ -6,7 +6,7 @@ mod soft;
 
 use crate::{
     diagnostic::{Findings, Source},
-    model::{Fleet, Invalid, Name, Value, VarName},
+    model::{Invalid, Name, UserFiles, Value, VarName},
     resolve::Statement,
 };
 pub use arrangement::Arrangement;
@@ -18,7 +18,6 @@ pub const LARGEST: u64 = 1 << 20;
 const MOST_CONDITIONS: usize = 100;
 const REMOVE: &str = "@remove";
 
-pub const FILE: &str = ".software";
 /// If a home directory has this file, the user's other files are ignored.
 pub const OPT_OUT: &str = ".nosoft";
 
@@ -34,9 +33,9 @@ impl Dialect {
         let name = path.rsplit('/').next().unwrap_or(path);
         if name == soft_file {
             Some(Self::SoftEnv)
-        } else if name.contains(FILE) {
+        } else if name.contains(UserFiles::SOFTWARE) {
             Some(Self::Software)
-        } else if name.contains(Fleet::SOFT_FILE) {
+        } else if name.contains(UserFiles::USUAL_SOFT_FILE) {
             Some(Self::SoftEnv)
         } else {
             None
@@ -50,13 +49,11 @@ impl Dialect {
     }
 }
 
-/// Chooses the user's file: `.software`, unless only `soft_file` exists.
-pub fn choose(soft_file: &str, exists: impl Fn(&str) -> bool) -> (&str, Dialect) {
-    if !exists(FILE) && exists(soft_file) {
-        (soft_file, Dialect::SoftEnv)
-    } else {
-        (FILE, Dialect::Software)
-    }
+/// Chooses the user's file: the one that the site prefers, unless only the other exists.
+pub fn choose(files: &UserFiles, exists: impl Fn(&str) -> bool) -> (&str, Dialect) {
+    let [preferred, other] = files.in_order();
+    let name = if !exists(preferred) && exists(other) { other } else { preferred };
+    (name, if name == UserFiles::SOFTWARE { Dialect::Software } else { Dialect::SoftEnv })
 }
 
 #[derive(Debug, Default)]
