@@ -44,7 +44,7 @@ pub struct Softenv {
     /// Text or a regular expression to look for in names, groups and descriptions, ignoring case
     #[arg(short = 'k', value_name = "EXPR", allow_hyphen_values = true)]
     expression: Option<String>,
-    /// The architecture to list for [default: this machine's]
+    /// List only the keys that work on this architecture
     #[arg(short, long)]
     arch: Option<Arch>,
     /// List hidden keys too
@@ -71,20 +71,27 @@ pub struct MakeCache {
     arch: Option<Arch>,
 }
 
+/// How `softenv` differs from `software`.
+struct Style {
+    before_key: &'static str,
+    only_available: bool,
+}
+
 impl Softenv {
     pub fn run(self, dir: &Path, stage: Option<&StageName>, format: Format) -> Result<Exit> {
+        let style = Style { before_key: "+", only_available: self.arch.is_some() };
         let software = Software {
             expression: Vec::from_iter(self.expression),
             arch: self.arch,
             all: self.all,
         };
-        software.list(dir, stage, format, "+")
+        software.list(dir, stage, format, style)
     }
 }
 
 impl Software {
     pub fn run(self, dir: &Path, stage: Option<&StageName>, format: Format) -> Result<Exit> {
-        self.list(dir, stage, format, "")
+        self.list(dir, stage, format, Style { before_key: "", only_available: false })
     }
 
     fn list(
@@ -92,10 +99,11 @@ impl Software {
         dir: &Path,
         stage: Option<&StageName>,
         format: Format,
-        before_key: &str,
+        Style { before_key, only_available }: Style,
     ) -> Result<Exit> {
         let expression = self.expression.join(" ");
-        let found = Keys::open(dir, stage, self.arch)?.search(&expression, self.all)?;
+        let mut found = Keys::open(dir, stage, self.arch)?.search(&expression, self.all)?;
+        found.retain(|listed| listed.available || !only_available);
         format.show(&found, || {
             let rows: Vec<_> = found.iter().map(|listed| row(listed, before_key)).collect();
             output::table("", &rows) + &found.iter().filter_map(help).collect::<String>()

@@ -284,7 +284,8 @@ impl Context {
 fn run(mut arguments: Vec<OsString>) -> Result<u8> {
     let program = arguments.first().and_then(|path| Path::new(path).file_name()?.to_str());
     let mut tools = legacy_tools::NAMES.into_iter().chain(Tool::NAMES);
-    if let Some(tool) = tools.find(|name| Some(*name) == program) {
+    let linked_as = tools.find(|name| Some(*name) == program);
+    if let Some(tool) = linked_as {
         arguments.splice(..1, ["softprov".into(), tool.into()]);
     }
     match arguments.get(1).and_then(|word| word.to_str()) {
@@ -303,6 +304,12 @@ fn run(mut arguments: Vec<OsString>) -> Result<u8> {
     };
     match command {
         Any::Own(command) => {
+            // SoftEnv's commands print their version for it, and these have nothing to log.
+            if let Some(tool) = linked_as
+                && context.verbosity > 0
+            {
+                anyhow::bail!("{tool} has no option -v: `softprov --version` prints the version");
+            }
             logging::start(context.verbosity);
             Ok(command.run(&context)? as u8)
         }

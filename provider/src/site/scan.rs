@@ -10,7 +10,8 @@ use softprov_core::{
     diagnostic::{Findings, Severity, Source},
     formats::text,
     model::{
-        Arch, Body, Database, Entry, Invalid, Key, Name, Origin, Section, Settings, Value, VarName,
+        Arch, Body, Database, Entry, Invalid, Key, Name, Origin, Part, Section, Settings, Value,
+        VarName,
     },
 };
 use softprov_system::disk::{self, MIB};
@@ -37,8 +38,11 @@ impl IfUnreadable {
     }
 }
 
+/// The folder whose packages are for every architecture.
+pub const COMMON: &str = "common";
+
 /// A mistake inside the tree, such as a broken link, is a warning. `wanted` says which
-/// architectures to look at.
+/// architectures to look at. [`COMMON`] is an architecture like any other if it is wanted.
 pub fn scan(
     tree: &Path,
     wanted: impl Fn(&Arch) -> bool,
@@ -54,11 +58,15 @@ pub fn scan(
     );
     let mut scanner = Scanner { database: Database::default(), if_unreadable, findings };
     let mut has_packages = false;
-    for folder in scanner.names(&tree) {
+    let mut folders = scanner.names(&tree);
+    // A section is recorded as its difference from the default, so the defaults come first.
+    folders.sort_by_key(|folder| folder != COMMON);
+    for folder in folders {
         let path = tree.join(&folder);
         let arch = folder.parse().ok().filter(&wanted);
+        let is_used = arch.is_some() || folder == COMMON;
         // No key comes from any other folder, so it need not be readable.
-        scanner.if_unreadable = if arch.is_some() { if_unreadable } else { IfUnreadable::Skip };
+        scanner.if_unreadable = if is_used { if_unreadable } else { IfUnreadable::Skip };
         if !scanner.is_folder(&path) {
             continue;
         }
@@ -67,14 +75,12 @@ pub fn scan(
         let collections: Vec<_> =
             collections.filter(|packages| scanner.is_folder(packages)).collect();
         has_packages |= !collections.is_empty();
-        match arch {
-            Some(arch) => {
-                for packages in &collections {
-                    scanner.collection(&arch, packages);
-                }
+        if is_used {
+            for packages in &collections {
+                scanner.collection(arch.as_ref(), packages);
             }
-            None if collections.is_empty() => {}
-            None => scanner.leave_out(&path, "the site has no such architecture"),
+        } else if !collections.is_empty() {
+            scanner.leave_out(&path, "the site has no such architecture");
         }
     }
     if scanner.findings.has_errors() {
@@ -158,8 +164,9 @@ impl Scanner<'_> {
         names
     }
 
-    fn collection(&mut self, arch: &Arch, packages: &Path) {
-        self.database.rules.architectures.insert(arch.clone());
+    /// Without an architecture, the packages give their keys' defaults.
+    fn collection(&mut self, arch: Option<&Arch>, packages: &Path) {
+        self.database.rules.architectures.extend(arch.cloned());
         if packages.to_string_lossy().contains([':', char::REPLACEMENT_CHARACTER]) {
             return self.leave_out(packages, "its name cannot be used in PATH");
         }
@@ -172,7 +179,7 @@ impl Scanner<'_> {
         }
     }
 
-    fn package(&mut self, arch: &Arch, name: Name, path: &Path) {
+    fn package(&mut self, arch: Option<&Arch>, name: Name, path: &Path) {
         if let Err(error) = fs::read_dir(path) {
             return self.if_unreadable.report(path, error, self.findings);
         }
@@ -189,11 +196,15 @@ impl Scanner<'_> {
         let new = || Entry { origin: Origin::Auto, ..Entry::new(Body::Key(Key::default())) };
         let entry = self.database.entries.entry(name).or_insert_with(new);
         let Body::Key(key) = &mut entry.body else { return };
-        if key.sections.contains_key(arch) {
+        if arch.map_or(!key.default.is_empty(), |arch| key.sections.contains_key(arch)) {
             return self.leave_out(path, "an earlier collection has a package of that name");
         }
-        let overrides = settings.into_iter().map(|(name, value)| (name, Some(value))).collect();
-        key.set_section(arch.clone(), Section { overrides, ..Section::default() });
+        if let Some(arch) = arch {
+            let overrides = settings.into_iter().map(|(name, value)| (name, Some(value))).collect();
+            key.set_section(arch.clone(), Section { overrides, ..Section::default() });
+        } else {
+            key.default = settings;
+        }
         if entry.description.is_empty() {
             entry.description = description.unwrap_or_default();
         }
@@ -258,9 +269,12 @@ impl Package {
             match assignment(line) {
                 Ok((name, value)) if name.is_search_path() => {
                     // `PATH=$PATH:/more` means to add to the list, which a key does anyway.
-                    let more = value.with_known(|to| (*to == name).then(Value::default));
-                    let list = Value::join(settings.get(&name).into_iter().chain([&more]), ':')
-                        .as_search_path();
+                    let itself = Part::Reference(name.clone());
+                    let more =
+                        value.substitute_in_list(|part| (*part == itself).then(Value::default));
+                    let list = settings.get(&name).into_iter().chain([&more]);
+                    let list = Value::join(list.filter(|part| !part.is_empty()), ':')
+                        .as_search_path(&name);
                     if let Some(list) = list {
                         settings.insert(name, list);
                     }

@@ -11,7 +11,7 @@ use softprov_core::{
         legacy::{self, Expressible, Omission, Precedence, sw},
         text,
     },
-    model::{Arch, Database, Fleet, Host, Lookup, Manifest, Origin, Shell, StageName},
+    model::{Arch, Database, Host, Lookup, Manifest, Origin, Shell, StageName, UserFiles},
 };
 use softprov_system::{
     disk::{self, Readers},
@@ -46,7 +46,7 @@ enum Folder {
 }
 
 impl Folder {
-    /// A folder of no known kind stands for this host's default ROOT.
+    /// Unless a folder was named, one of no known kind stands for this host's default ROOT.
     fn of(dir: &Path) -> Result<Self> {
         if let Some(host) = Self::host_at(dir)? {
             return Ok(host);
@@ -57,6 +57,11 @@ impl Folder {
         if !legacy_files(dir)?.is_empty() || disk::exists(&dir.join(Manifest::DATABASE))? {
             return Ok(Self::Plain);
         }
+        ensure!(
+            dir == Path::new("."),
+            "{} is neither a host's ROOT, a site nor a folder of .db files",
+            dir.display()
+        );
         Ok(Self::host_at(Path::new(Host::DEFAULT_ROOT))?.unwrap_or(Self::Nothing))
     }
 
@@ -179,7 +184,7 @@ impl Keys {
         findings: &mut Findings,
     ) -> Result<Vec<PathBuf>> {
         let login = preview::Preview { database: &self.database, arch: &self.arch, host: None }
-            .of_file(file, Fleet::SOFT_FILE, findings)?;
+            .of_file(file, UserFiles::USUAL_SOFT_FILE, findings)?;
         let write = |shell: Shell| {
             let path = home.join(format!(".software-cache.{shell}"));
             disk::replace(&path, login.script(shell).as_bytes(), Readers::Usual).map(|()| path)
@@ -215,7 +220,8 @@ pub fn make_auto_db(
     if_unreadable: IfUnreadable,
     findings: &mut Findings,
 ) -> Result<Made> {
-    let database = site::scan::scan(tree, |_| true, if_unreadable, findings)?;
+    let database =
+        site::scan::scan(tree, |arch| &**arch != site::scan::COMMON, if_unreadable, findings)?;
     let file = dir.join(Origin::Auto.file());
     let mut expressible = Expressible::new(&database);
     let text = sw::write(&mut expressible, Origin::Auto);

@@ -49,3 +49,12 @@ fn whatami_asks_the_host_then_the_site_then_the_machine() {
     site.write("plain/sw.db", "");
     linked(&site, "whatami -C plain").exits(0).prints("linux-");
 }
+
+#[test]
+fn an_argument_is_honoured_or_refused() {
+    let site = Scratch::site_with("keys: { sun: { arch: { sun4: { path: [/sun] } } } }");
+    site.ok("softenv -a sun4").prints("+sun");
+    site.ok("softenv -a irix-6").prints("+tool").never_says("+sun");
+    site.run("-C mistyped whatami").exits(2).prints_on_stderr("mistyped is neither");
+    assert!(site.sh("ln -s \"$0\" softenv; ! ./softenv -v 2>&1").contains("has no option -v"));
+}

@@ -73,3 +73,18 @@ fn faults_in_the_tree_are_warnings_and_a_missing_tree_leaves_the_file_alone() {
     assert_eq!(site.read("auto.yaml"), before);
     site.ok("validate");
 }
+
+#[test]
+fn the_packages_of_common_are_the_default_for_every_architecture() {
+    let site = Scratch::site();
+    site.sh("mkdir -p tree/common/apps/packages/plot/bin tree/irix-6/apps/packages/plot/bin plain");
+    site.ok("scan tree --deny-warnings");
+    site.ok("-C plain make-auto-db tree");
+    for (arch, folder) in [("sun4", "common"), ("irix-6", "irix-6")] {
+        let bin = format!("tree/{folder}/apps/packages/plot/bin");
+        site.ok(&format!("env --arch {arch} plot")).prints(&bin);
+        site.write("home/.software", "plot");
+        site.ok(&format!("-C plain make-sw-cache --arch {arch}"));
+        assert!(site.read("home/.software-cache.sh").contains(&bin));
+    }
+}
