@@ -1,6 +1,7 @@
 //! SoftEnv's `softenv.db`: entries with options, and blocks of variables under selectors.
 
 mod blocks;
+mod inherited;
 mod pointers;
 mod read;
 mod tokens;

@@ -5,6 +5,7 @@ use std::{collections::BTreeSet, iter::Peekable};
 use super::{
     ARCHITECTURES,
     blocks::{Block, key_of},
+    inherited,
     tokens::{Token, TokenKind, tokens},
     word,
 };
@@ -442,6 +443,7 @@ impl<'a, I: Iterator<Item = Token<'a>>> SoftEnvParser<'a, I> {
                 }),
                 path => section.run.extend(path.filter(|path| !path.is_empty()).map(Step::Source)),
             },
+            _ if inherited::is_line(name, token.text) => {}
             _ => self.variable(name, token, section),
         }
     }
@@ -453,7 +455,7 @@ impl<'a, I: Iterator<Item = Token<'a>>> SoftEnvParser<'a, I> {
         let value = if token.text == "!" {
             None
         } else if name.is_search_path() {
-            value.as_search_path()
+            value.as_search_path(&name)
         } else {
             Some(value)
         };

@@ -5,7 +5,7 @@
 
 use std::{
     borrow::Cow,
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
 };
 
 use crate::{
@@ -28,7 +28,10 @@ impl<'a> Variants<'a> {
             key.when.iter().enumerate().filter(|(_, when)| {
                 when.architectures.is_empty() || when.architectures.contains(arch)
             });
+        // A second section with the same condition never applies, but SoftEnv would merge the two.
+        let mut seen = HashSet::new();
         let conditional = here
+            .filter(|(_, when)| seen.insert(when.condition.to_string()))
             .map(|(rank, when)| (rank, &when.condition, otherwise.with(&when.section)))
             .collect();
         Self { otherwise, conditional }

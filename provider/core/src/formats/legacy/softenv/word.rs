@@ -92,6 +92,14 @@ pub fn is_quotable(text: &str) -> bool {
         || placeholders.iter().any(|placeholder| text.contains(placeholder)))
 }
 
+/// Whether csh can add to a list that has this value. SoftEnv has it read the list without quotes.
+pub fn can_be_added_to(value: &Value) -> bool {
+    value.parts().iter().all(|part| match part {
+        Part::Text(text) => !text.contains([' ', '*', '?', '[', '{']) && !text.starts_with('~'),
+        _ => true,
+    })
+}
+
 /// Returns the token for a value, whose elements are quoted one by one if it is a list of directories.
 /// Returns `None` if sh and csh would not both read it as meant.
 pub fn encode(value: &Value, is_list: bool) -> Option<String> {
@@ -132,7 +140,8 @@ fn shell_word(value: &Value) -> Option<String> {
                 needs_quotes |=
                     !text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-+:,=@%".contains(c))
             }
-            Part::Reference(_) => {}
+            // csh splits an unquoted reference at spaces, and then ends the login with an error.
+            Part::Reference(name) => needs_quotes |= !["ARCH", "HOME", "USER"].contains(&&**name),
             Part::Default | Part::Output(_) => return None,
         }
     }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{
-    ARCHITECTURES,
+    ARCHITECTURES, inherited,
     variants::{self, Table},
     word,
 };
@@ -152,6 +152,10 @@ impl<'a> SoftEnvWriter<'a> {
                     "separators",
                     format!("SoftEnv would split {name} at every character"),
                 ),
+                " " => self.omitted.of_site(
+                    "separators",
+                    format!("in csh, SoftEnv would stop when it adds to a {name} that has a space"),
+                ),
                 by @ (":" | ",") => _ = writeln!(self.text, "  {name} {{ y {by} }}"),
                 by => _ = writeln!(self.text, "  {name} {{ y \"'{by}'\" }}"),
             }
@@ -160,7 +164,14 @@ impl<'a> SoftEnvWriter<'a> {
         if self.rules.keep_inherited {
             self.omitted.of_site("keepInherited", "SoftEnv always replaces PATH and MANPATH");
         }
-        let blocks = self.blocks(None, &variants::table(&self.rules.initialize, self.rules));
+        let initialize = variants::table(&self.rules.initialize, self.rules);
+        let settings = variants(&initialize).flat_map(|variant| variant.settings.keys());
+        for name in settings.filter(|name| self.rules.separator(name).is_none()) {
+            let why =
+                format!("SoftEnv sets {name} but does not export it in sh, so put it in a key");
+            self.omitted.of_site("initialize", why);
+        }
+        let blocks = self.blocks(None, &initialize);
         if !blocks.is_empty() {
             self.text += &format!("\n(%initialize) {{\n{blocks}}}\n");
         }
@@ -206,6 +217,13 @@ impl<'a> SoftEnvWriter<'a> {
         }
     }
 
+    /// Whether a variable is sure to be set under SoftEnv. It unsets every list in csh, and it
+    /// cannot set a variable that some shell keeps for itself.
+    fn can_read(&self, name: &VarName) -> bool {
+        self.rules.separator(name).is_none()
+            && (&**name == "ARCH" || VarName::assignable(name).is_ok())
+    }
+
     /// Returns the token for as much of a value as SoftEnv can read, and records the rest as omitted.
     fn token(&mut self, owner: Option<&Name>, name: &VarName, value: &Value) -> Option<String> {
         let field = name.field();
@@ -217,10 +235,20 @@ impl<'a> SoftEnvWriter<'a> {
             return None;
         }
         let is_list = self.rules.separator(name) == Some(':');
-        let parts =
-            if is_list && name.is_search_path() { value.split(':') } else { vec![value.clone()] };
-        let (kept, left_out): (Vec<_>, Vec<_>) =
-            parts.into_iter().partition(|part| word::encode(part, is_list).is_some());
+        let is_accumulated = self.rules.separator(name).is_some_and(|by| !" |".contains(by));
+        // An empty element that means the current directory must not reach SoftEnv.
+        let elements = if is_list { value.elements_of(name, ':') } else { vec![value.clone()] };
+        let parts = if name.is_search_path() || elements.is_empty() {
+            elements
+        } else {
+            vec![Value::join(elements, ':')]
+        };
+        let (kept, left_out): (Vec<_>, Vec<_>) = parts.into_iter().partition(|part| {
+            let is_safe = !is_accumulated || word::can_be_added_to(part);
+            is_safe
+                && word::encode(part, is_list).is_some()
+                && part.references().all(|to| self.can_read(to))
+        });
         for part in &left_out {
             self.omit(owner, &field, format!("SoftEnv would misread `{part}`"));
         }
@@ -283,7 +311,10 @@ impl<'a> SoftEnvWriter<'a> {
                     .any(|name| &**name == "ARCH");
         };
         let run = &table.usual.run;
-        (lacks_one && self.ordered.contains(name))
+        // SoftEnv takes an architecture for which nothing is left for one that has no block.
+        let is_off_somewhere =
+            table.on.values().any(|on| self.lines(owner, &on.otherwise).is_empty());
+        (lacks_one && (is_off_somewhere || self.ordered.contains(name)))
             || others().any(|variant| {
                 !variant.run.starts_with(run)
                     || (variant.pointer != table.usual.pointer && !usual.is_empty())
@@ -336,8 +367,9 @@ impl<'a> SoftEnvWriter<'a> {
                 let own = self.lines(owner, variant);
                 // An empty block is not written, so it cannot override what applies otherwise.
                 let would_be_lost = own.is_empty() && !lines.is_empty();
+                let mut read = condition.value.references().chain([&condition.variable]);
                 match selector(condition) {
-                    Some(text) if !would_be_lost => blocks
+                    Some(text) if !would_be_lost && read.all(|name| self.can_read(name)) => blocks
                         .entry((Some((*rank, text)), over_default(own)))
                         .or_default()
                         .push(arch),
@@ -359,7 +391,17 @@ impl<'a> SoftEnvWriter<'a> {
             && blocks
                 .iter()
                 .all(|((condition, _), on)| condition.is_some() && on.len() == table.on.len());
-        let mut text = if default.is_empty() { String::new() } else { block("", &default) };
+        let block = |selector: &str, lines: &Lines| match owner {
+            Some(_) => block(selector, lines),
+            None => block(selector, &in_order_of_initialize(lines)),
+        };
+        let mut first = default.clone();
+        if owner.is_none() {
+            let mut read = inherited::lines(self.tables.values().chain([table]), self.rules);
+            read.retain(|(name, _)| default.iter().all(|(own, _)| own != name));
+            first.splice(..0, read);
+        }
+        let mut text = if first.is_empty() { String::new() } else { block("", &first) };
         for ((condition, lines), on) in &blocks {
             // A selector of `%initialize` names one architecture.
             for on in on.chunks(if owner.is_some() { on.len() } else { 1 }) {
@@ -373,6 +415,15 @@ impl<'a> SoftEnvWriter<'a> {
         }
         text
     }
+}
+
+/// SoftEnv numbers the lines of `%initialize`, and runs them with the numbers sorted as text, so
+/// that 10 comes before 2. Returns the lines arranged so that they then run in their given order.
+fn in_order_of_initialize(lines: &Lines) -> Lines {
+    let mut numbers: Vec<_> = (1..=lines.len()).collect();
+    numbers.sort_by_key(|number| format!("{number}:"));
+    let by_number: BTreeMap<_, _> = numbers.into_iter().zip(lines).collect();
+    by_number.into_values().cloned().collect()
 }
 
 fn is_step(word: &str) -> bool {
