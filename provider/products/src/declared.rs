@@ -101,15 +101,12 @@ impl Product {
     }
 }
 
-/// Replaces each `$name` and `${name}` in a path. Unlike in a key's value, nothing escapes a dollar
-/// sign, and a longer name that starts with `name` counts: `$ARCH_64` is `$ARCH` followed by `_64`.
+/// Replaces each `$name` and `${name}` in a path. Unlike in a key's value, nothing escapes a dollar sign.
 fn replace_references(mut path: &str, name: &str, replacement: &str) -> String {
     let mut filled = String::new();
     while let Some((before, after)) = path.split_once('$') {
-        let rest = match split_reference(after) {
-            Some((found, rest)) if &*found == name => Some(rest),
-            _ => after.strip_prefix(name),
-        };
+        let reference = split_reference(after).filter(|(found, _)| &**found == name);
+        let rest = reference.map(|(_, rest)| rest);
         filled += before;
         filled += if rest.is_some() { replacement } else { "$" };
         path = rest.unwrap_or(after);
@@ -118,7 +115,7 @@ fn replace_references(mut path: &str, name: &str, replacement: &str) -> String {
 }
 
 /// Returns the names in a path that look like variables, but that [`Product::fill`] does not know.
-/// A name is the three or more capitals that a reference starts with.
+/// Such a name starts with three capitals.
 pub fn unknown_variables(path: &str) -> Vec<String> {
     let mut unknown = Vec::new();
     for after_dollar in path.split('$').skip(1) {
@@ -126,9 +123,9 @@ pub fn unknown_variables(path: &str) -> Vec<String> {
         let Some((found, _)) = split_reference(after_dollar.trim_start_matches('{')) else {
             continue;
         };
-        let name: String = found.chars().take_while(char::is_ascii_uppercase).collect();
-        if name.len() > 2 && name != ARCH && name != REVISION {
-            unknown.push(name);
+        let capitals = found.chars().take_while(char::is_ascii_uppercase).count();
+        if capitals > 2 && ![ARCH, REVISION].contains(&&*found) {
+            unknown.push(found.to_string());
         }
     }
     unknown
@@ -227,41 +224,10 @@ mod tests {
     fn a_path_has_no_escapes_and_keeps_other_references() {
         assert_eq!(fill("/$ARCH/${REVISION}b", "1.0"), "/sun4/1.0b");
         assert_eq!(fill(r"\$ARCH $$ARCH \$ $$", "1.0"), r"\sun4 $sun4 \$ $$");
-        assert_eq!(fill("$ARCH_64 ${ARCH_64} ${HOME}", "1.0"), "sun4_64 ${ARCH_64} ${HOME}");
+        assert_eq!(fill("${ARCH}_64 $ARCHIVE $REVISION2", "1.0"), "sun4_64 $ARCHIVE $REVISION2");
         assert_eq!(
             unknown_variables(r"\$HOME/$$USER/${REVISON/$ARCH_64/$x"),
-            ["HOME", "USER", "REVISON"]
+            ["HOME", "USER", "REVISON", "ARCH_64"]
         );
-    }
-
-    #[test]
-    fn every_short_path_is_read_as_the_first_release_read_it() {
-        let pieces = ["", "$", "${", "{", "}", "\\", "ARCH", "REVISION", "_", "é", "\0"];
-        let mut paths = vec![String::new()];
-        for _ in 0..4 {
-            paths = paths
-                .iter()
-                .flat_map(|path| pieces.map(|piece| format!("{path}{piece}")))
-                .collect();
-        }
-        for path in paths {
-            for revision in ["", "1.0", "$ARCH"] {
-                let expected = path
-                    .replace("${REVISION}", revision)
-                    .replace("$REVISION", revision)
-                    .replace("${ARCH}", "sun4")
-                    .replace("$ARCH", "sun4");
-                assert_eq!(fill(&path, revision), expected, "{path:?} with {revision:?}");
-            }
-            let expected: Vec<_> = path
-                .split('$')
-                .skip(1)
-                .filter_map(|rest| {
-                    rest.trim_start_matches('{').split(|c: char| !c.is_ascii_uppercase()).next()
-                })
-                .filter(|name| name.len() > 2 && ![ARCH, REVISION].contains(name))
-                .collect();
-            assert_eq!(unknown_variables(&path), expected, "{path:?}");
-        }
     }
 }

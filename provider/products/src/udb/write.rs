@@ -125,24 +125,16 @@ fn keyword_of(role: Role, defaults: &Fields) -> String {
     assigned.map_or(syntax.usual_keyword, |(keyword, _)| keyword).to_owned()
 }
 
-/// Returns `text` as one word of a UDB, or `None` if no escape can make it one.
-fn escaped(text: &str) -> Option<String> {
-    if text.contains(|c: char| c.is_ascii_whitespace() || c.is_control()) || text.ends_with('\\') {
-        return None;
-    }
-    let mut word = String::new();
-    for c in text.chars() {
-        if "{}:;=".contains(c) {
-            word.push('\\');
-        }
-        word.push(c);
-    }
-    Some(word)
+/// Whether CDE's tool reads `text` as one word, unchanged. It turns a bracket into a brace, and
+/// keeps the backslash that escapes one of the other characters.
+fn is_word(text: &str) -> bool {
+    let is_special = |c: char| c.is_ascii_whitespace() || c.is_control() || "[]{}:;=".contains(c);
+    !text.contains(is_special) && !text.ends_with('\\')
 }
 
-/// Like [`escaped`], for a word that starts a line and so must not look like a comment or be empty.
-fn escaped_first_word(text: &str) -> Option<String> {
-    if text.is_empty() || text.starts_with('#') { None } else { escaped(text) }
+/// Like [`is_word`], for a word that starts a line and so must not look like a comment or be empty.
+fn is_first_word(text: &str) -> bool {
+    !text.is_empty() && !text.starts_with('#') && is_word(text)
 }
 
 impl Writer<'_> {
@@ -175,11 +167,18 @@ impl Writer<'_> {
         }
         pairs.extend(fields.keywords.0.iter().cloned());
 
-        // A directory has no source, so its block can stand under that of the other releases.
         let any_source = || all_fields(entry).find_map(|fields| fields.from.as_deref());
         let from = fields.from.as_deref().or_else(any_source).unwrap_or("-");
-        let source =
-            if effective.kind() == Some(Kind::HardLink) { located(from) } else { from.into() };
+        let mut source = match effective.kind() {
+            Some(Kind::Directory) => "-".into(),
+            Some(Kind::HardLink) => located(from),
+            _ => from.into(),
+        };
+        // CDE's tool stops at a link whose source starts with anything else.
+        let is_link = matches!(effective.kind(), Some(Kind::SymbolicLink | Kind::HardLink));
+        if is_link && !source.starts_with(['/', '.']) && source != "-" {
+            source.insert_str(0, "./");
+        }
         Some(DeliveryRecord { source: product.fill(&source, arch), pairs })
     }
 
@@ -203,26 +202,38 @@ impl Writer<'_> {
         };
         let mut lines = String::new();
         for (keyword, value) in pairs.iter().chain(repeated) {
-            let (Some(keyword), Some(value)) = (escaped_first_word(keyword), escaped(value)) else {
+            if !is_first_word(keyword) || !is_word(value) {
                 self.omit(&format!("`{keyword} = {value}` cannot be written in a UDB's syntax"));
                 return None;
-            };
+            }
             let _ = writeln!(lines, "\t{keyword} = {value}");
         }
         Some(lines)
     }
 
     fn write_defaults(&mut self, release: &str, defaults: &Fields) {
-        let lines = self.block_lines(&default_pairs(defaults)).unwrap_or_default();
+        let mut pairs = default_pairs(defaults);
+        // CDE's tool resets only these keywords for each record, and any other keeps its last value.
+        let mut undeclared = BTreeSet::new();
+        for fields in self.fileset.entries.iter().flat_map(all_fields) {
+            undeclared.extend(fields.keywords.0.iter().map(|(keyword, _)| keyword.clone()));
+            let roles = ROLES.iter().filter(|syntax| value_of(syntax.role, fields).is_some());
+            undeclared.extend(roles.map(|syntax| keyword_of(syntax.role, defaults)));
+        }
+        undeclared.retain(|keyword| {
+            is_first_word(keyword) && pairs.iter().all(|(own, _)| own != keyword)
+        });
+        pairs.splice(..0, undeclared.into_iter().map(|keyword| (keyword, String::new())));
+        let lines = self.block_lines(&pairs).unwrap_or_default();
         let _ = writeln!(self.text, "{{ {release} : defaults\n{lines}}}");
     }
 
     /// Writes one record, or nothing if any part of it cannot be written.
     fn write_record(&mut self, source: &str, blocks: &[DeliveryBlock]) {
-        let Some(source) = escaped_first_word(source) else {
+        if !is_first_word(source) {
             return self
                 .omit(&format!("the source `{source}` cannot be written in a UDB's syntax"));
-        };
+        }
         let mut record = format!("#\n{source}\n");
         for DeliveryBlock { release, delivery } in blocks {
             let Some(lines) = self.block_lines(&delivery.pairs) else { return };

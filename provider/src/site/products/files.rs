@@ -188,7 +188,9 @@ impl<'a> Sources<'a> {
             target => target,
         };
         match kind {
-            None => file.other.set(File::LACKS, "a host cannot get a file of its type"),
+            None | Some(Kind::Obsolete) => {
+                file.other.set(File::LACKS, "a host cannot get a file of its type")
+            }
             _ if file.path == HostPath::root() => {
                 file.other.set(File::LACKS, "it has no destination")
             }

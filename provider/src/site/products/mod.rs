@@ -105,7 +105,7 @@ fn warn_of_unknown_names(validator: &mut Validator, word: Word) {
     for name in unknown_variables(word.text()) {
         validator
             .warning(word, format!("`${name}` stays text here"))
-            .help("a product's paths have only $ARCH and $REVISION");
+            .help("a product's paths have only $ARCH and $REVISION; write ${ARCH} if a letter, digit or _ follows");
     }
 }
 
