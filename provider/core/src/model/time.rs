@@ -30,6 +30,12 @@ impl Time {
         UNIX_EPOCH + Duration::from_millis(self.0)
     }
 
+    /// A time after the year 9999, which could not be printed, becomes the end of that year.
+    pub fn from_unix_seconds(seconds: u64) -> Self {
+        const END_OF_9999: u64 = 253_402_300_799;
+        Self(seconds.min(END_OF_9999) * 1000)
+    }
+
     pub fn unix_seconds(self) -> u64 {
         self.0 / 1000
     }

@@ -28,6 +28,7 @@ const INSTALL_SOURCE: &str = "install_source";
 // Keywords of a fileset.
 const STATE: &str = "state";
 const INSTALL_DATE: &str = "install_date";
+const MOD_TIME: &str = "mod_time";
 const PATCH_SEQUENCE: &str = "patch_sequence";
 const PATCH_STATE: &str = "patch_state";
 const APPLIED_TO: &str = "applied_to";
@@ -183,7 +184,7 @@ impl Collection {
         self.forget_control_directories();
         self.change_attributes(|attributes| attributes.remove(INSTANCE_ID));
         for fileset in self.products.iter_mut().flat_map(|product| &mut product.filesets) {
-            for keyword in [PATCH_SEQUENCE, APPLIED_TO, IS_COMMITTED] {
+            for keyword in [PATCH_SEQUENCE, APPLIED_TO, IS_COMMITTED, MOD_TIME] {
                 fileset.attributes.remove(keyword);
             }
             fileset.set_state(FilesetState::Installed);
@@ -265,6 +266,24 @@ impl Fileset {
     pub fn broken_state(&self) -> Option<FilesetState> {
         self.state()
             .filter(|state| matches!(state, FilesetState::Transient | FilesetState::Corrupt))
+    }
+
+    /// When the fileset was installed. A distribution records no time, so that the same input always
+    /// gives the same bytes, and there the time of the newest file stands in.
+    pub fn created(&self) -> Option<Time> {
+        let newest_file = || self.files.iter().filter_map(|file| file.mtime).max();
+        let installed = self.attributes.get(INSTALL_DATE).parse().ok();
+        installed.or_else(|| Some(Time::from_unix_seconds(newest_file()?)))
+    }
+
+    /// When `swmodify` last changed the record, or else when it was created.
+    pub fn modified(&self) -> Option<Time> {
+        let recorded = self.attributes.get(MOD_TIME).parse().ok();
+        recorded.map(Time::from_unix_seconds).or_else(|| self.created())
+    }
+
+    pub(super) fn mark_modified(&mut self, now: Time) {
+        self.attributes.set(MOD_TIME, now.unix_seconds());
     }
 
     /// Whether the fileset is neither transient nor corrupt.

@@ -116,6 +116,7 @@ impl Depot {
             rustix::fs::sync();
         }
         let used_folders = folders_of(&entries);
+        layout::write_files(&catalog, &[layout::distribution_info()])?;
         let index = layout::index(&after, entries, CLASS);
         disk::update(&catalog.join(INDEX), &index, Readers::Everyone)?;
         Ok(used_folders)
@@ -146,7 +147,7 @@ impl Depot {
     fn remove_folders(&self, folders: &[String]) -> Result<()> {
         for folder in folders {
             // The names may come from an INDEX that is not trusted.
-            if !["", "catalog", "lock", INDEX].contains(&folder.as_str()) {
+            if !["", "catalog", "dfiles", "lock", INDEX].contains(&folder.as_str()) {
                 disk::remove(&self.path.join(folder))?;
                 disk::remove(&self.path.join("catalog").join(folder))?;
             }
@@ -176,6 +177,9 @@ fn has_same_folder_contents(old: &Product, new: &Product) -> bool {
 /// Copies a file beneath `top`, from its source or else from elsewhere in the `depot`. Links are
 /// only recorded in the INFO, so that nothing in a depot leads outside it.
 fn store(top: &Path, file: &mut File, depot: &Medium, contents: OpenContents) -> Result<()> {
+    if file.kind == Kind::Obsolete {
+        return Ok(());
+    }
     let path = top.join(file.path.relative());
     let folder = if file.kind == Kind::Directory { &path } else { disk::parent(&path) };
     disk::create_public_dir(folder)?;
@@ -200,7 +204,15 @@ fn store(top: &Path, file: &mut File, depot: &Medium, contents: OpenContents) ->
 /// Writes a distribution as a tar archive. The catalog comes first, as the standard requires.
 pub fn write_tar(to: impl Write, collection: &Collection, contents: OpenContents) -> Result<()> {
     let mut archive = tar::Builder::new(io::BufWriter::new(to));
-    let catalog = layout::render(collection, CLASS);
+    // swbis stops at a product that has no revision, but accepts an empty one.
+    let mut listed = collection.clone();
+    for product in &mut listed.products {
+        if !product.attributes.has("revision") {
+            product.attributes.add("revision", "");
+        }
+    }
+    let mut catalog = layout::render(&listed, CLASS);
+    catalog.files.insert(1, layout::distribution_info());
     for (path, bytes) in &catalog.files {
         let mut header = tar_header(EntryType::Regular, bytes.len() as u64, None);
         archive.append_data(&mut header, format!("catalog/{path}"), &bytes[..])?;
@@ -243,6 +255,7 @@ fn append_file(
                 archive.append_link(&mut header(EntryType::Link, 0), &path, in_archive(target))?;
             }
         }
+        Kind::Obsolete => {}
         Kind::File => {
             let size = file.sums.size.unwrap_or(0);
             let mut reader = SummingReader {

@@ -91,7 +91,7 @@ impl Examiner<'_> {
                 let checked = Summer::for_checking(&file.sums).copy(opened, io::sink(), &file.sums);
                 checked.err().map(|error| error.to_string())
             }
-            Kind::File | Kind::Directory => None,
+            Kind::File | Kind::Directory | Kind::Obsolete => None,
         })
     }
 

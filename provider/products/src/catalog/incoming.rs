@@ -11,7 +11,7 @@ use super::{
 use crate::{
     packages::{
         Attributes, Collection, Fileset, HostPath, Id, Kind, Product, Selected, Spec,
-        compare_revisions,
+        compare_revisions, fits,
     },
     xdsa::options::Options,
 };
@@ -47,6 +47,12 @@ pub fn for_install(
                 product.attributes.set("qualifier", qualifier);
             }
         }
+        for bundle in &mut part.software.bundles {
+            bundle.remove("location");
+            if let Some(location) = &part.location {
+                bundle.set("location", location.parse::<HostPath>()?);
+            }
+        }
         software.merge(part.software);
     }
     let broken = software.filesets().filter_map(|(id, _, fileset)| {
@@ -75,7 +81,10 @@ fn choose(
         let location = spec.take("location");
         let qualifier = spec.take("qualifier");
         let selected = highest_revisions(source, &spec, compatibility)?;
-        parts.push(ChosenPart { software: source.part(&selected), location, qualifier });
+        for (part, location) in by_location(source, &spec, &selected, location) {
+            let qualifier = qualifier.clone();
+            parts.push(ChosenPart { software: source.part(&part), location, qualifier });
+        }
         named.add(selected);
     }
     let mut all = named.clone();
@@ -83,6 +92,37 @@ fn choose(
     let requisites = Selected { filesets: &all.filesets - &named.filesets, ..Selected::default() };
     parts.push(ChosenPart { software: source.part(&requisites), location: None, qualifier: None });
     Ok(parts)
+}
+
+/// Splits what a selection has chosen by where it goes. That is the selection's own `location`,
+/// except for what a bundle's contents give another.
+fn by_location(
+    source: &Collection,
+    spec: &Spec,
+    chosen: &Selected,
+    location: Option<String>,
+) -> Vec<(Selected, Option<String>)> {
+    let mut rest = chosen.clone();
+    let mut parts = Vec::new();
+    let is_named = |index: &usize| fits(&spec.tags[0], source.bundles[*index].tag());
+    for bundle in (0..source.bundles.len()).filter(is_named) {
+        for member in source.members_of(bundle, location.as_deref()) {
+            if member.location.is_none() {
+                continue;
+            }
+            let part = Selected {
+                filesets: &member.selected.filesets & &chosen.filesets,
+                bundles: &member.selected.bundles & &chosen.bundles,
+                ..Selected::default()
+            };
+            rest.filesets = &rest.filesets - &part.filesets;
+            rest.bundles = &rest.bundles - &part.bundles;
+            rest.products = &rest.products - &part.touched();
+            parts.push((part, member.location));
+        }
+    }
+    parts.insert(0, (rest, location));
+    parts
 }
 
 /// Gives a product its location: that of its ancestor if it is a patch, or else the requested one,

@@ -58,9 +58,11 @@ impl InstallTarget<'_> {
         before_commit: impl FnOnce() -> Result<Option<Switch>>,
     ) -> Result<()> {
         requisites::sort(&mut installation.incoming);
+        let obsolete = take_obsolete_paths(&mut installation.incoming)?;
         let mut after = self.catalog_after(&installation)?;
         let mut owned = owned_files(installation.installed);
         owned.extend(installation.unrecorded.drain(..).map(|file| (file.path.clone(), file)));
+        self.own_obsolete_files(obsolete, &after, &mut owned)?;
         self.analyse(&installation, &after, &owned)?;
         if installation.is_preview {
             return Ok(());
@@ -95,6 +97,29 @@ impl InstallTarget<'_> {
             self.run_undo_scripts(&started, "preinstall");
         }
         result
+    }
+
+    /// Makes the installer the owner of what is at these paths. The commit then removes it like
+    /// any file that an update no longer has. A path that some fileset still lists is left alone.
+    fn own_obsolete_files(
+        &self,
+        paths: Vec<HostPath>,
+        after: &Collection,
+        owned: &mut OwnedFiles,
+    ) -> Result<()> {
+        for path in paths {
+            let status = self.tree.status(&path).with_context(|| format!("cannot read {path}"))?;
+            let Some(status) = status else { continue };
+            if let Some((id, ..)) = after
+                .filesets()
+                .find(|(.., fileset)| fileset.files.iter().any(|file| file.path == path))
+            {
+                self.warn(format!("{path} is not removed, since it belongs to {}", after.spec(id)));
+            } else {
+                owned.insert(path.clone(), File::new(path, status.kind.unwrap_or(Kind::File)));
+            }
+        }
+        Ok(())
     }
 
     /// Runs the counterpart of each started script with this tag, the latest first.
@@ -320,6 +345,23 @@ impl InstallTarget<'_> {
         self.record(installed)?;
         Ok(outcome)
     }
+}
+
+/// Takes the records of type `x` out of the software, and returns their paths.
+fn take_obsolete_paths(software: &mut Collection) -> Result<Vec<HostPath>> {
+    let is_obsolete = |file: &File| file.kind == Kind::Obsolete;
+    let patches = software.filesets().filter(|(_, product, fileset)| {
+        product.is_patch(fileset) && fileset.files.iter().any(is_obsolete)
+    });
+    let reason = |id| {
+        format!("{} removes a file, which rolling the patch back could not undo", software.spec(id))
+    };
+    Refused::if_any(patches.map(|(id, ..)| reason(id)).collect())?;
+    let mut paths = Vec::new();
+    for fileset in software.products.iter_mut().flat_map(|product| &mut product.filesets) {
+        paths.extend(fileset.files.extract_if(.., |file| is_obsolete(file)).map(|file| file.path));
+    }
+    Ok(paths)
 }
 
 fn in_requisite_order(software: &Collection) -> Vec<Product> {

@@ -241,6 +241,11 @@ fn info_and_controls(folder: &str, controls: &[Control], files: &[File]) -> Vec<
     all
 }
 
+/// Returns the INFO of a distribution's own control files. There are none, but swbis needs the file.
+pub fn distribution_info() -> CatalogFile {
+    ("dfiles/INFO".into(), definitions::write_info(&[], &[]).into_bytes())
+}
+
 /// Returns a product as the INDEX lists it, given that its [`product_files`] are in `folder`.
 pub fn index_entry(product: &Product, folder: &str) -> Product {
     let filesets = product.filesets.iter().map(|fileset| {

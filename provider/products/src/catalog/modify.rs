@@ -11,7 +11,9 @@ use super::{
     patches, select,
 };
 use crate::{
-    packages::{Attributes, Collection, File, HostPath, Id, Kind, Product, Selected, Spec, fits},
+    packages::{
+        Attributes, Collection, File, Fileset, HostPath, Id, Kind, Product, Selected, Spec, fits,
+    },
     xdsa::definitions::check_attribute,
 };
 
@@ -46,7 +48,13 @@ impl Modification<'_> {
             );
             self.edit_attributes(&mut all.attributes)?;
         } else {
+            let before = all.clone();
             self.edit_selection(select(all, self.specs, true)?, all)?;
+            if self.root.is_some()
+                && self.attributes.iter().all(|(keyword, _)| *keyword != "mod_time")
+            {
+                mark_modified_filesets(all, &before);
+            }
         }
         // What a product's own script records is part of installing it.
         if !self.is_in_script {
@@ -377,4 +385,17 @@ fn prepend_missing<T: Clone>(new: &mut Vec<T>, old: &[T], name: fn(&T) -> &str) 
     let names: HashSet<_> = new.iter().map(name).collect();
     let missing: Vec<_> = old.iter().filter(|item| !names.contains(name(item))).cloned().collect();
     new.splice(..0, missing);
+}
+
+/// Records the present time in each fileset whose record, or whose product's, differs from `before`.
+fn mark_modified_filesets(all: &mut Collection, before: &Collection) {
+    let is_modified = |product: &Product, fileset: &Fileset| {
+        before.find(product, fileset).map(|id| before.fileset(id)).is_none_or(
+            |(old_product, old)| old != fileset || old_product.attributes != product.attributes,
+        )
+    };
+    let modified = all.filesets().filter(|(_, product, fileset)| is_modified(product, fileset));
+    for id in modified.map(|(id, ..)| id).collect::<Vec<_>>() {
+        all.fileset_mut(id).mark_modified(softprov_system::machine::now());
+    }
 }

@@ -63,12 +63,21 @@ fn uncommented_lines(source: &Source) -> impl Iterator<Item = &str> {
     source.text.lines().filter(|line| !line.trim_start().starts_with('#'))
 }
 
+/// What is packaged for a source that is a symbolic link.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Links {
+    Kept,
+    /// The file that it leads to. A link to a folder is kept all the same.
+    Followed,
+}
+
 /// Returns the selected software of a PSF. Each regular file has its `source` and its checksums,
 /// and each control file its contents.
 pub fn package(
     psf: &Psf,
     source: &Source,
     selected: &Selected,
+    links: Links,
     findings: &mut Findings,
 ) -> Collection {
     let mut all = psf.collection.clone();
@@ -77,7 +86,7 @@ pub fn package(
         // A later line of the PSF overrides an earlier one for the same path.
         let mut by_path = BTreeMap::new();
         for item in psf.items.get(id).into_iter().flatten() {
-            match files_of(item, &owners) {
+            match files_of(item, links, &owners) {
                 Ok(files) => {
                     for packaged in files {
                         by_path.insert(packaged.file.path.clone(), packaged);
@@ -133,6 +142,23 @@ struct PackagedFile {
     shared_inode: Option<(u64, u64)>,
 }
 
+/// Returns the record of a link, which has no contents.
+fn as_link(file: File) -> File {
+    let File { path, kind, link_source, owner, group, uid, gid, .. } = file;
+    File { link_source, owner, group, uid, gid, ..File::new(path, kind) }
+}
+
+/// Gives a file that has no source to root, unless the PSF names an owner. swbis installs nothing
+/// from a distribution in which a file has none.
+fn default_owner_to_root(file: &mut File) {
+    for (name, id) in [(&mut file.owner, &mut file.uid), (&mut file.group, &mut file.gid)] {
+        if name.is_none() && id.is_none() {
+            *name = Some("root".into());
+            *id = Some(0);
+        }
+    }
+}
+
 /// Turns each file into a hard link if an earlier one has the same source inode and permissions.
 fn with_hard_links(packaged: impl Iterator<Item = PackagedFile>) -> Vec<File> {
     let mut originals = HashMap::new();
@@ -143,7 +169,7 @@ fn with_hard_links(packaged: impl Iterator<Item = PackagedFile>) -> Vec<File> {
             let original = originals.entry(key).or_insert(file.path.clone());
             if *original != file.path {
                 let link_source = Some(original.to_string());
-                file = File { link_source, ..File::new(file.path, Kind::HardLink) };
+                file = as_link(File { link_source, kind: Kind::HardLink, ..file });
             }
         }
         files.push(file);
@@ -152,9 +178,9 @@ fn with_hard_links(packaged: impl Iterator<Item = PackagedFile>) -> Vec<File> {
 }
 
 /// Returns the files that one `file` line stands for: a single one, or a whole tree.
-fn files_of(item: &Item, owners: &Owners) -> Result<Vec<PackagedFile>> {
+fn files_of(item: &Item, links: Links, owners: &Owners) -> Result<Vec<PackagedFile>> {
     let Some(exclusions) = &item.tree else {
-        return Ok(vec![complete_from_source(item.file.clone(), item, owners)?]);
+        return Ok(vec![complete_from_source(item.file.clone(), item, links, owners)?]);
     };
     let top = Path::new(item.file.other.get(File::SOURCE));
     let is_excluded = |path: &str| {
@@ -166,17 +192,25 @@ fn files_of(item: &Item, owners: &Owners) -> Result<Vec<PackagedFile>> {
         if !is_excluded(&found.path) {
             let mut file = File { path: item.file.path.join(&found.path)?, ..item.file.clone() };
             file.other.set(File::SOURCE, top.join(&found.path).display());
-            files.push(complete_from_source(file, item, owners)?);
+            files.push(complete_from_source(file, item, links, owners)?);
         }
     }
     Ok(files)
 }
 
 /// Fills in from the file's source whatever the PSF does not specify.
-fn complete_from_source(mut file: File, item: &Item, owners: &Owners) -> Result<PackagedFile> {
+fn complete_from_source(
+    mut file: File,
+    item: &Item,
+    links: Links,
+    owners: &Owners,
+) -> Result<PackagedFile> {
+    if file.kind == Kind::Obsolete {
+        return Ok(PackagedFile { file: File::new(file.path, Kind::Obsolete), shared_inode: None });
+    }
     let source = Path::new(file.other.get(File::SOURCE)).to_owned();
     let cannot_read = || format!("cannot read {}", source.display());
-    let metadata = source_metadata(&file, item, &source).with_context(cannot_read)?;
+    let metadata = source_metadata(&file, item, links, &source).with_context(cannot_read)?;
     if let Some(metadata) = &metadata
         && (!item.is_typed || file.kind == Kind::File)
     {
@@ -191,19 +225,6 @@ fn complete_from_source(mut file: File, item: &Item, owners: &Owners) -> Result<
             file.link_source = Some(source.read_link()?.to_string_lossy().into());
         }
     }
-    if file.link_source.is_some() {
-        let link = File { link_source: file.link_source, ..File::new(file.path, file.kind) };
-        return Ok(PackagedFile { file: link, shared_inode: None });
-    }
-
-    file.mode = Some(match file.mode {
-        // A mode that was written for a whole tree is meant for its files.
-        Some(mode) if file.kind == Kind::Directory && !item.is_typed => {
-            File::searchable(mode & 0o777)
-        }
-        Some(mode) => mode,
-        None => metadata.as_ref().map_or(0o755, |metadata| metadata.mode() & 0o7777) & !item.umask,
-    });
     if let Some(metadata) = &metadata {
         if file.owner.is_none() && file.uid.is_none() {
             file.owner = owners.name_of(AccountKind::User, metadata.uid())?;
@@ -214,7 +235,20 @@ fn complete_from_source(mut file: File, item: &Item, owners: &Owners) -> Result<
             file.gid = Some(metadata.gid());
         }
     }
+    default_owner_to_root(&mut file);
 
+    if file.link_source.is_some() {
+        return Ok(PackagedFile { file: as_link(file), shared_inode: None });
+    }
+
+    file.mode = Some(match file.mode {
+        // A mode that was written for a whole tree is meant for its files.
+        Some(mode) if file.kind == Kind::Directory && !item.is_typed => {
+            File::searchable(mode & 0o777)
+        }
+        Some(mode) => mode,
+        None => metadata.as_ref().map_or(0o755, |metadata| metadata.mode() & 0o7777) & !item.umask,
+    });
     let (Some(metadata), Kind::File) = (metadata, file.kind) else {
         file.other.remove(File::SOURCE);
         file.is_volatile = false;
@@ -230,11 +264,17 @@ fn complete_from_source(mut file: File, item: &Item, owners: &Owners) -> Result<
 }
 
 /// Returns `None` for a link or a folder that the PSF defines without an existing source.
-fn source_metadata(file: &File, item: &Item, source: &Path) -> io::Result<Option<Metadata>> {
+fn source_metadata(
+    file: &File,
+    item: &Item,
+    links: Links,
+    source: &Path,
+) -> io::Result<Option<Metadata>> {
     if file.link_source.is_some() {
         return Ok(None);
     }
-    let metadata = if item.is_typed { source.metadata() } else { source.symlink_metadata() };
+    let is_followed = item.is_typed || (links == Links::Followed && !source.is_dir());
+    let metadata = if is_followed { source.metadata() } else { source.symlink_metadata() };
     match metadata {
         Err(error) if file.kind == Kind::Directory && disk::leads_nowhere(&error) => Ok(None),
         metadata => metadata.map(Some),

@@ -164,7 +164,9 @@ impl Placer<'_> {
         let tree = self.examiner.tree;
         if let Some(file) = file {
             // An unknown owner or group is refused now, before anything is written.
-            self.examiner.owners.ids(file)?;
+            if !file.is_link() {
+                self.examiner.owners.ids(file)?;
+            }
         }
         let non_folder = file.filter(|file| file.kind != Kind::Directory);
         if !tree.may_have(path, non_folder.is_none()) {

@@ -1,6 +1,6 @@
 //! Resolving the selections of a command to software, in a target or in a source.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Result, bail, ensure};
 use softprov_core::{
@@ -75,6 +75,36 @@ pub fn select(all: &Collection, specs: &[Spec], refuses_ambiguity: bool) -> Resu
     Ok(selected)
 }
 
+/// Like [`select`], for a command that works on filesets, and so has nothing to do without one.
+pub fn select_filesets(
+    all: &Collection,
+    specs: &[Spec],
+    refuses_ambiguity: bool,
+) -> Result<BTreeSet<Id>> {
+    for spec in specs {
+        refuse_without_filesets(spec, &matching(all, spec)?)?;
+    }
+    Ok(select(all, specs, refuses_ambiguity)?.filesets)
+}
+
+fn refuse_without_filesets(spec: &Spec, selected: &Selected) -> Result<()> {
+    ensure!(!selected.filesets.is_empty(), "`{spec}` comes to no fileset here");
+    Ok(())
+}
+
+/// Returns what the selections match, and a message for each that matches nothing.
+pub fn select_present(all: &Collection, specs: &[Spec]) -> (Selected, Vec<String>) {
+    let mut selected = if specs.is_empty() { all.everything() } else { Selected::default() };
+    let mut absent = Vec::new();
+    for spec in specs {
+        match matching(all, spec) {
+            Ok(matched) => selected.add(matched),
+            Err(error) => absent.push(error.to_string()),
+        }
+    }
+    (selected, absent)
+}
+
 /// Returns why a product is not for this machine, or `None` if it is.
 fn incompatibility(product: &Product) -> Option<String> {
     let uname = rustix::system::uname();
@@ -104,6 +134,7 @@ pub(super) fn highest_revisions(
     compatibility: Compatibility,
 ) -> Result<Selected> {
     let mut selected = matching(source, spec)?;
+    refuse_without_filesets(spec, &selected)?;
     // A patch may have the tag of its product, but is not another version of it.
     let groups =
         group_products(source, &selected, |product| (product.tag(), product.is_all_patches()));
@@ -130,7 +161,10 @@ pub(super) fn highest_revisions(
         refuse_ambiguous(source, spec, &candidates)?;
         selected.retain(|index| candidates.contains(&index) || !versions.contains(&index));
     }
-    ensure!(!selected.is_empty(), "nothing that `{spec}` matches is compatible with this machine");
+    ensure!(
+        !selected.filesets.is_empty(),
+        "nothing that `{spec}` matches is compatible with this machine"
+    );
     Ok(selected)
 }
 

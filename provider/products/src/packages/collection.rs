@@ -114,7 +114,7 @@ impl Collection {
         }
         for bundle in other.bundles {
             self.bundles.retain(|own| {
-                ["tag", "revision", "architecture", "vendor_tag"]
+                ["tag", "revision", "architecture", "vendor_tag", "location"]
                     .iter()
                     .any(|key| own.get(key) != bundle.get(key))
             });

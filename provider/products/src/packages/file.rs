@@ -97,20 +97,24 @@ pub enum Kind {
     Directory,
     SymbolicLink,
     HardLink,
+    /// Whatever is at this path is removed when the fileset is installed. Only a distribution has it.
+    Obsolete,
 }
 
 impl Kind {
     /// In the order of the variants, because a kind is used as an index.
-    const LETTERS: [(Self, &'static str); 4] = [
+    const LETTERS: [(Self, &'static str); 5] = [
         (Self::File, "f"),
         (Self::Directory, "d"),
         (Self::SymbolicLink, "s"),
         (Self::HardLink, "h"),
+        (Self::Obsolete, "x"),
     ];
 
     pub fn of_letter(letter: &str) -> Result<Self, Invalid> {
         let known = Self::LETTERS.into_iter().find(|(_, own)| *own == letter);
-        let rule = "use f, d, s or h: softprov has no device files, pipes or members of archives";
+        let rule =
+            "use f, d, s, h or x: softprov has no device files, pipes or members of archives";
         known.map(|(kind, _)| kind).ok_or_else(|| Invalid::new(letter, "type of file", rule))
     }
 }
@@ -122,6 +126,7 @@ impl fmt::Display for Kind {
             Self::Directory => "directory",
             Self::SymbolicLink => "symbolic link",
             Self::HardLink => "hard link",
+            Self::Obsolete => "path to remove",
         })
     }
 }
@@ -220,6 +225,10 @@ impl File {
             .filter_map(|digest| digest.parse().ok())
             .collect();
         if pieces.is_empty() { Vec::from_iter(self.sums.sha256) } else { pieces }
+    }
+
+    pub fn is_link(&self) -> bool {
+        matches!(self.kind, Kind::SymbolicLink | Kind::HardLink)
     }
 
     pub fn is_set_id(&self) -> bool {

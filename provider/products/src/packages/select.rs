@@ -23,6 +23,13 @@ pub struct Selected {
     pub subproducts: BTreeSet<Id>,
 }
 
+/// What one item of a bundle's contents selects.
+pub struct Member {
+    pub selected: Selected,
+    /// Where it goes, if it or a bundle around it has an `l=` in the contents.
+    pub location: Option<String>,
+}
+
 impl Selected {
     pub fn add(&mut self, other: Self) {
         self.filesets.extend(other.filesets);
@@ -118,29 +125,59 @@ impl Collection {
 
     /// Returns a bundle and all that it contains, including the contents of nested bundles.
     pub fn in_bundle(&self, bundle: usize) -> Selected {
-        let mut selected = Selected::default();
-        let mut pending = vec![bundle];
-        while let Some(bundle) = pending.pop() {
-            if !selected.bundles.insert(bundle) {
+        let location = Some(self.bundles[bundle].get("location")).filter(|path| !path.is_empty());
+        let mut selected = Selected { bundles: [bundle].into(), ..Selected::default() };
+        for member in self.members_of(bundle, location) {
+            selected.add(member.selected);
+        }
+        selected
+    }
+
+    /// Returns what each item of a bundle's contents selects, and so on for nested bundles.
+    /// `location` is that of the bundle, beneath which the `l=` of an item lies.
+    pub fn members_of(&self, bundle: usize, location: Option<&str>) -> Vec<Member> {
+        let mut members = Vec::new();
+        let mut seen = BTreeSet::new();
+        let mut pending = vec![(bundle, None::<String>)];
+        while let Some((bundle, inherited)) = pending.pop() {
+            if !seen.insert(bundle) {
                 continue;
             }
             let contents = Requisite::of(&self.bundles[bundle], "content");
             for mut spec in contents.into_iter().flat_map(|requisite| requisite.0) {
+                let own = spec.take("location");
+                let base = inherited.as_deref().or(location).unwrap_or_default();
+                let beneath_base = |own: &str| format!("{}{own}", base.trim_end_matches('/'));
+                let place = own.as_deref().map(beneath_base).or(inherited.clone());
+                let mut selected = self.select_products(&spec, &spec.tags, LEADING_PRODUCT);
                 // Real bundles write `r=,a=,v=` to mean any value, although in the standard it
                 // matches only an empty one.
-                let mut members = self.select_products(&spec, &spec.tags, LEADING_PRODUCT);
-                if members.is_empty() {
+                if selected.is_empty() {
                     spec.drop_empty_qualifiers();
-                    members = self.select_products(&spec, &spec.tags, LEADING_PRODUCT);
+                    selected = self.select_products(&spec, &spec.tags, LEADING_PRODUCT);
                 }
-                selected.add(members);
+                // Only installed software has a location to compare.
+                if let Some(place) = &place {
+                    selected.retain(|index| {
+                        let product = &self.products[index];
+                        !product.attributes.has("location")
+                            || fits(
+                                place.trim_end_matches('/'),
+                                product.location().trim_end_matches('/'),
+                            )
+                    });
+                }
                 if let [tag] = &spec.tags[..] {
                     let indices = 0..self.bundles.len();
-                    pending.extend(indices.filter(|index| fits(tag, self.bundles[*index].tag())));
+                    selected
+                        .bundles
+                        .extend(indices.filter(|index| fits(tag, self.bundles[*index].tag())));
+                    pending.extend(selected.bundles.iter().map(|index| (*index, place.clone())));
                 }
+                members.push(Member { selected, location: place });
             }
         }
-        selected
+        members
     }
 
     /// Returns what `tags` match when read as `product.subproduct.fileset`, with any number of

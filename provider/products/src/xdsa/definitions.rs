@@ -109,7 +109,10 @@ pub fn write(collection: &Collection, class: &str, depth: Depth) -> String {
     let mut attributes = Attributes::default();
     attributes.add("layout_version", "1.0");
     attributes.add(VERSION_KEYWORD, VERSION);
-    attributes.0.extend(collection.attributes.0.iter().cloned());
+    // A product specification may have these too.
+    let own = collection.attributes.0.iter();
+    let own = own.filter(|(keyword, _)| !["layout_version", VERSION_KEYWORD].contains(&&**keyword));
+    attributes.0.extend(own.cloned());
 
     let mut text = String::new();
     write_object(&mut text, class, &attributes);
@@ -123,6 +126,11 @@ pub fn write(collection: &Collection, class: &str, depth: Depth) -> String {
         write_product(&mut text, product, depth);
     }
     text
+}
+
+/// Whether a file starts as the list of products in a release does.
+pub fn is_list_of_a_release(bytes: &[u8]) -> bool {
+    bytes.starts_with(write(&Collection::default(), "distribution", Depth::Whole).as_bytes())
 }
 
 pub fn write_product(text: &mut String, product: &Product, depth: Depth) {

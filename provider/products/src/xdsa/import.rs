@@ -83,8 +83,14 @@ fn declared_fileset(
             .warning(format!("`{}` is delivered as plain files", attributes.tag()))
             .help("softprov builds no kernel and reboots no host");
     }
+    for item in items.iter().filter(|item| item.file.kind == Kind::Obsolete) {
+        findings
+            .warning(format!("the removal of {} is left out", item.file.path))
+            .help("a rollout removes only the files that it has delivered");
+    }
     let entries = items
         .iter()
+        .filter(|item| item.file.kind != Kind::Obsolete)
         .filter(|item| item.file.path != HostPath::root() || item.tree.is_some())
         .map(|item| Sectioned { default: fields(item, location), ..Sectioned::default() });
     Fileset {
@@ -123,7 +129,7 @@ fn fields(Item { file, tree, umask, .. }: &Item, location: &HostPath) -> Fields 
         from: file.link_source.clone(),
         to: Some(destination(&file.path, location).into()),
         r#type: match file.kind {
-            Kind::File => None,
+            Kind::File | Kind::Obsolete => None,
             Kind::Directory => Some("directory".into()),
             Kind::SymbolicLink => Some("symlink".into()),
             Kind::HardLink => Some("hardlink".into()),
@@ -139,7 +145,7 @@ fn fields(Item { file, tree, umask, .. }: &Item, location: &HostPath) -> Fields 
     } else if file.kind == Kind::File && fields.from.is_none() {
         fields.from = Some(source.into());
     }
-    if !matches!(file.kind, Kind::SymbolicLink | Kind::HardLink) {
+    if !file.is_link() {
         let umask = umask | USUAL_UMASK;
         if let Some(mode) = file.mode {
             fields.mode = Some(format!("{mode:04o}"));

@@ -150,7 +150,7 @@ impl<'a> Builder<'a> {
         let Some(start) = self.file_start.take() else { return };
         let has_path = self.file_has_path;
         let Some(file) = self.fileset().and_then(|fileset| fileset.files.last()) else { return };
-        let is_link = matches!(file.kind, Kind::SymbolicLink | Kind::HardLink);
+        let is_link = file.is_link();
         let has_target =
             file.link_source.as_ref().is_some_and(|target| (1..=4000).contains(&target.len()));
         let missing = if !has_path && !file.other.has(File::SOURCE) {

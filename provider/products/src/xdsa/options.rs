@@ -8,7 +8,7 @@ use softprov_core::{
 };
 
 /// The options that softprov acts on, each with its default.
-const SUPPORTED: [(&str, &str); 29] = [
+const SUPPORTED: [(&str, &str); 31] = [
     ("allow_downdate", "false"),
     ("allow_incompatible", "false"),
     ("allow_multiple_versions", "true"),
@@ -28,7 +28,9 @@ const SUPPORTED: [(&str, &str); 29] = [
     ("enforce_dsa", "true"),
     ("enforce_scripts", "true"),
     ("files", ""),
+    ("follow_symlinks", "false"),
     ("installed_software_catalog", "/var/lib/softprov/catalog"),
+    ("logfile", ""),
     ("media_type", "directory"),
     ("patch_commit", "false"),
     ("patch_save_files", "true"),
@@ -40,18 +42,54 @@ const SUPPORTED: [(&str, &str); 29] = [
     ("verbose", "1"),
 ];
 
-/// Options of the standard and of HP-UX that are accepted but have no effect.
+/// Options of the standard and of HP-UX that only tune how its own tools work.
 const IGNORED: &str = "agent_auto_exit agent_timeout_minutes allow_large_files allow_large_serial_depot \
-    auto_kernel_build autoreboot autoremove_job autoselect_patches autoselect_reference_bundles check_contents_uncompressed \
-    check_contents_use_cksum codeword compress_cmd compress_files compress_index compression_type config_cleanup_cmd \
-    control_files create_target_acls create_target_path create_time_filter customer_id enforce_kernbld_failure \
-    enforce_locatable follow_symlinks include_file_revisions job_title layout_version log_msgid logdetail logfile \
-    loglevel match_target max_targets media_capacity mount_all_filesystems one_liner package_in_place patch_filter \
-    patch_match_target polling_interval preserve_create_time recopy register_new_depot register_new_root reinstall_files \
-    reinstall_files_use_cksum remove_empty_depot remove_obsolete_filesets retry_rpc reuse_short_job_numbers rpc_binding_info \
-    rpc_timeout run_as_superuser run_scripts select_local show_superseded_patches software_view source_cdrom \
-    source_directory source_file source_tape source_type target_directory target_tape \
-    uncompress_cmd uncompress_files use_alternate_source write_remote_files";
+    auto_kernel_build autoreboot autoremove_job check_contents_uncompressed check_contents_use_cksum \
+    compress_cmd compression_type config_cleanup_cmd create_target_acls enforce_kernbld_failure job_title \
+    log_msgid logdetail loglevel max_targets mount_all_filesystems polling_interval register_new_depot \
+    register_new_root reinstall_files_use_cksum retry_rpc reuse_short_job_numbers rpc_binding_info \
+    rpc_timeout run_as_superuser source_type uncompress_cmd";
+
+/// Options that would change the result, each with the one value by which softprov works.
+const FIXED: [(&str, &str); 37] = [
+    ("admin_directory", "/var/adm/sw"),
+    ("autoselect_patches", "false"),
+    ("autoselect_reference_bundles", "false"),
+    ("codeword", ""),
+    ("compress_files", "false"),
+    ("compress_index", "false"),
+    ("control_files", ""),
+    ("create_target_path", "true"),
+    ("create_time_filter", "0"),
+    ("customer_id", ""),
+    ("enforce_locatable", "true"),
+    ("include_file_revisions", "false"),
+    ("layout_version", "1.0"),
+    ("match_target", "false"),
+    ("media_capacity", "0"),
+    ("one_liner", ""),
+    ("package_in_place", "false"),
+    ("patch_filter", "*.*"),
+    ("patch_match_target", "false"),
+    ("preserve_create_time", "true"),
+    ("recopy", "true"),
+    ("reinstall_files", "true"),
+    ("remove_empty_depot", "false"),
+    ("remove_obsolete_filesets", "true"),
+    ("run_scripts", "true"),
+    ("select_local", "true"),
+    ("show_superseded_patches", "true"),
+    ("software_view", "all_bundles"),
+    ("source_cdrom", ""),
+    ("source_directory", ""),
+    ("source_file", ""),
+    ("source_tape", ""),
+    ("target_directory", ""),
+    ("target_tape", ""),
+    ("uncompress_files", "false"),
+    ("use_alternate_source", "false"),
+    ("write_remote_files", "true"),
+];
 
 /// The commands that may stand before an option's name.
 const COMMANDS: &str = "swlist swverify swmodify swpackage swcopy swinstall swremove swconfig swask \
@@ -62,11 +100,13 @@ const COMMANDS: &str = "swlist swverify swmodify swpackage swcopy swinstall swre
 pub struct Options {
     command: String,
     explicit: BTreeMap<&'static str, String>,
+    /// The options of [`FIXED`] that were given another value, with that.
+    unheeded: BTreeMap<&'static str, String>,
 }
 
 impl Options {
     pub fn new(command: &str) -> Self {
-        Self { command: command.into(), explicit: BTreeMap::new() }
+        Self { command: command.into(), explicit: BTreeMap::new(), unheeded: BTreeMap::new() }
     }
 
     /// Returns the option's value, or its default. Panics unless the option is a supported one.
@@ -95,6 +135,20 @@ impl Options {
     /// Returns the name and value of every supported option, including those at their default.
     pub fn all(&self) -> impl Iterator<Item = (&str, &str)> {
         SUPPORTED.iter().map(|(option, _)| (*option, self.get(option)))
+    }
+
+    /// Returns a warning for each option that asks for something which softprov does not do. It is
+    /// an error to forbid scripts, since they would run all the same.
+    pub fn warnings(&self) -> anyhow::Result<Vec<String>> {
+        let message = |(name, value)| format!("softprov does not support {name}={value}");
+        if let Some(forbidding) = self.unheeded.get_key_value("run_scripts") {
+            anyhow::bail!("{}: to see what would run, use -p", message(forbidding));
+        }
+        Ok(self
+            .unheeded
+            .iter()
+            .map(|option| message(option) + ", and goes on without it")
+            .collect())
     }
 
     /// Applies the argument of one `-x`, which may hold several options.
@@ -158,15 +212,27 @@ impl Options {
         if command != self.command || IGNORED.split_whitespace().any(|ignored| ignored == name) {
             return Ok(());
         }
+        let value = value.trim().trim_matches(['"', '\'', '{', '}']).trim();
+        if let Some((option, fixed)) = FIXED.into_iter().find(|(own, _)| *own == name) {
+            if value == "=" || value.eq_ignore_ascii_case(fixed) {
+                self.unheeded.remove(option);
+            } else {
+                self.unheeded.insert(option, value.into());
+            }
+            return Ok(());
+        }
         let Some((option, default)) = SUPPORTED.into_iter().find(|(own, _)| *own == name) else {
-            let known = SUPPORTED.iter().map(|(name, _)| *name).chain(IGNORED.split_whitespace());
+            let known = SUPPORTED
+                .iter()
+                .chain(&FIXED)
+                .map(|(name, _)| *name)
+                .chain(IGNORED.split_whitespace());
             return Err(Invalid {
                 problem: format!("unknown option `{name}`"),
                 rule: did_you_mean(name, known)
                     .unwrap_or("docs/catalog.md lists the options".into()),
             });
         };
-        let value = value.trim().trim_matches(['"', '\'', '{', '}']).trim();
         let value = if value == "=" {
             default.into()
         } else if left.ends_with('+') {

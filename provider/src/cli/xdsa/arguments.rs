@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use softprov_core::{
     diagnostic::{Findings, Severity, Source},
     formats::text,
@@ -194,6 +194,9 @@ impl Common {
         for finding in findings.iter() {
             say(Level::Warning, &finding.one_line());
         }
+        for warning in options.warnings()? {
+            say(Level::Warning, &warning);
+        }
         request.specs = selections
             .iter()
             .flat_map(|selection| selection.split_whitespace())
@@ -239,6 +242,29 @@ impl Command {
             | Self::Swremove { on } => &on.common,
             Self::Swpackage { common, .. } | Self::Swconfig { common, .. } => common,
             Self::Swcopy(from) | Self::Swinstall(from) | Self::Swask(from) => &from.common,
+        }
+    }
+
+    /// Fails if the command has an argument that it would not use.
+    pub fn refuse_unused_arguments(&self) -> Result<()> {
+        let common = self.common();
+        let names_target = !common.target_files.is_empty()
+            || common.operands.iter().any(|operand| operand.starts_with('@'));
+        match self {
+            Self::Swlist { source: Some(_), .. }
+            | Self::Swask(FromSource { source: Some(_), .. })
+                if names_target =>
+            {
+                bail!("give either -s or a target after @, since each names what to work on")
+            }
+            Self::Swlist { listing, .. } => listing.refuse_unused_arguments(),
+            Self::Swverify { fixes: false, source: Some(_), .. } => {
+                bail!("-s names the distribution to repair from, and so needs -F")
+            }
+            Self::Swcopy(FromSource { catalog: Some(_), .. }) => {
+                bail!("swcopy takes no -c: add responses to a distribution with `swask -s`")
+            }
+            _ => Ok(()),
         }
     }
 

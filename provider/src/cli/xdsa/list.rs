@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 use serde_json::json;
 use softprov_core::diagnostic::printable;
 use softprov_products::{
-    catalog,
+    catalog::{self, Refused},
     packages::{Attributes, Collection, Fileset, Product, Selected},
     xdsa::definitions::{self, Depth},
 };
@@ -21,7 +21,7 @@ use crate::{
 
 #[derive(clap::Args)]
 pub struct ListArguments {
-    /// Which objects to list [default: bundles and products, or the filesets that are named]
+    /// Which objects to list [default: bundles and products, and the filesets of those that are named]
     #[arg(short = 'l', value_enum, value_name = "LEVEL")]
     levels: Vec<ListLevel>,
     /// An attribute to show
@@ -63,9 +63,34 @@ struct Row<'a> {
     default_columns: &'a [&'a str],
 }
 
+/// Returns one of the standard's time attributes for an object that has these filesets.
+fn time_attribute<'a>(
+    keyword: &str,
+    filesets: impl IntoIterator<Item = &'a Fileset>,
+) -> Option<String> {
+    let time = match keyword {
+        "create_time" | "create_date" => filesets.into_iter().filter_map(Fileset::created).min()?,
+        "mod_time" | "mod_date" => filesets.into_iter().filter_map(Fileset::modified).max()?,
+        _ => return None,
+    };
+    Some(if keyword.ends_with("_time") {
+        time.unix_seconds().to_string()
+    } else {
+        time.to_the_second()
+    })
+}
+
 impl ListArguments {
+    pub fn refuse_unused_arguments(&self) -> Result<()> {
+        ensure!(
+            self.export.is_none() || (self.levels.is_empty() && self.attributes.is_empty()),
+            "-c exports every level and attribute, and so takes no -l or -a"
+        );
+        Ok(())
+    }
+
     /// Prints or exports the selected software. If `json` is given, the listing is stored there
-    /// instead of being printed.
+    /// instead of being printed. A selection that matches nothing is an error, after the listing.
     pub fn show(
         &self,
         all: &Collection,
@@ -73,18 +98,33 @@ impl ListArguments {
         heading: Option<&str>,
         json: Option<&mut serde_json::Value>,
     ) -> Result<()> {
-        let selected = catalog::select(all, &request.specs, false)?;
+        let (selected, absent) = catalog::select_present(all, &request.specs);
+        // An export that lacks something could be taken for a whole one.
+        if absent.is_empty() || (self.export.is_none() && !selected.is_empty()) {
+            self.show_selected(all, &selected, request, heading, json)?;
+        }
+        Ok(Refused::if_any(absent)?)
+    }
+
+    fn show_selected(
+        &self,
+        all: &Collection,
+        selected: &Selected,
+        request: &Request,
+        heading: Option<&str>,
+        json: Option<&mut serde_json::Value>,
+    ) -> Result<()> {
         let class = if request.is_distribution { "distribution" } else { "installed_software" };
         if let Some(path) = &self.export {
             ensure!(heading.is_none(), "export one target at a time");
-            let part = all.part(&selected);
+            let part = all.part(selected);
             return if path == Path::new(STREAM) {
                 output::print(definitions::write(&part, class, Depth::Whole))
             } else {
                 catalog::export(&part, class, path)
             };
         }
-        let mut rows = self.rows(all, &selected, class);
+        let mut rows = self.rows(all, selected, class, !request.specs.is_empty());
         if !self.attributes.is_empty() {
             for row in &mut rows {
                 row.attributes.0.retain(|(keyword, _)| {
@@ -152,6 +192,7 @@ impl ListArguments {
                     .max()
                     .unwrap_or_default()
                     .into(),
+                _ if let Some(time) = time_attribute(keyword, filesets) => time,
                 "location" | "architecture" | "vendor_tag" | "qualifier" => {
                     product.attributes.get(keyword).into()
                 }
@@ -182,8 +223,14 @@ impl ListArguments {
     }
 
     /// Returns the rows in the order of a definition file. Without `-l`, they are the bundles, the
-    /// products that are selected as a whole, and the selected filesets of the other products.
-    fn rows<'a>(&self, all: &'a Collection, selected: &Selected, class: &'a str) -> Vec<Row<'a>> {
+    /// products that are selected as a whole, and their filesets too if the software `is_named`.
+    fn rows<'a>(
+        &self,
+        all: &'a Collection,
+        selected: &Selected,
+        class: &'a str,
+        is_named: bool,
+    ) -> Vec<Row<'a>> {
         const REVISION_AND_TITLE: &[&str] = &["revision", "title"];
         let has_default_levels = self.levels.is_empty();
         let mut rows = Vec::new();
@@ -203,7 +250,13 @@ impl ListArguments {
         if has_default_levels || self.asks_for(ListLevel::Bundle) {
             for index in &selected.bundles {
                 let bundle = &all.bundles[*index];
-                add("bundle", bundle.tag(), bundle.clone(), REVISION_AND_TITLE);
+                let mut attributes = bundle.clone();
+                for keyword in self.attributes.iter().filter(|keyword| !bundle.has(keyword)) {
+                    let contents = all.in_bundle(*index).filesets.into_iter();
+                    let time = time_attribute(keyword, contents.map(|id| all.fileset(id).1));
+                    attributes.0.extend(time.map(|time| (keyword.clone(), time)));
+                }
+                add("bundle", bundle.tag(), attributes, REVISION_AND_TITLE);
             }
         }
         let mut instances = HashMap::<_, usize>::new();
@@ -248,7 +301,7 @@ impl ListArguments {
                 }
                 if self.asks_for(ListLevel::Patch) && product.is_patch(fileset) {
                     add("fileset", &name, attributes, &["revision", "patch_state", "applied_to"]);
-                } else if (has_default_levels && !is_whole) || self.asks_for(ListLevel::Fileset) {
+                } else if (has_default_levels && is_named) || self.asks_for(ListLevel::Fileset) {
                     add("fileset", &name, attributes, &["revision", "state", "title"]);
                 }
                 if self.asks_for(ListLevel::ControlFile) {

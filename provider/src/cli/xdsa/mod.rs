@@ -4,12 +4,13 @@
 mod arguments;
 mod list;
 
-use std::cell::RefCell;
+use std::{cell::RefCell, fs::File, io::Write};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde_json::json;
 use softprov_core::diagnostic::{Findings, Severity, printable};
 use softprov_products::catalog::{Level, Refused};
+use softprov_system::machine;
 
 use super::{
     Format, logging,
@@ -47,6 +48,15 @@ fn problems(error: &anyhow::Error) -> Vec<(Level, String)> {
     }
 }
 
+/// Opens the file that the option `logfile` names, if it names one.
+fn open_log(path: &str) -> Result<Option<File>> {
+    if path.is_empty() {
+        return Ok(None);
+    }
+    let opened = File::options().create(true).append(true).open(path);
+    opened.map(Some).with_context(|| format!("cannot open the logfile {path}"))
+}
+
 impl Command {
     /// Runs the command, and returns its exit status.
     pub fn run(mut self, format: Format, verbosity: u8) -> u8 {
@@ -66,6 +76,7 @@ impl Command {
     }
 
     fn try_run(&self, format: Format) -> Result<u8> {
+        self.refuse_unused_arguments()?;
         let mut request = self.request();
         let mut targets = self.common().read(&mut request)?;
         match self {
@@ -90,7 +101,17 @@ impl Command {
         // Both belong to the target that is being worked on.
         let messages = RefCell::new(Vec::new());
         let prefix = RefCell::new(String::new());
+        let log = open_log(request.options.get("logfile"))?;
         let tell = |level, text: String| {
+            if let Some(mut log) = log.as_ref() {
+                let severity = format!("{level:?}").to_uppercase();
+                let time = machine::now().to_the_second();
+                let line =
+                    printable(&format!("{time} {severity}: {}{text}", prefix.borrow())) + "\n";
+                if let Err(error) = log.write_all(line.as_bytes()) {
+                    say(Level::Warning, &format!("cannot write to the logfile: {error}"));
+                }
+            }
             if level != Level::Note || prints_notes {
                 say(level, &format!("{}{text}", prefix.borrow()));
             }

@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use softprov_core::diagnostic::Severity;
 use softprov_products::{
-    catalog::{self, Depot, Level, Medium, OpenContents, Scripts, select},
+    catalog::{self, Depot, Level, Links, Medium, OpenContents, Scripts, select, select_filesets},
     packages::{Collection, File, Selected},
 };
 use softprov_system::disk;
@@ -44,7 +44,7 @@ impl Task<'_> {
         ensure!(!self.fixes, "a distribution is repaired by copying its software again");
         let medium = open_medium(&path.to_string_lossy())?;
         let all = medium.read()?;
-        let filesets = select(&all, &self.specs, false)?.filesets;
+        let filesets = select_filesets(&all, &self.specs, false)?;
         let faults = catalog::verify_distribution(&medium, &all, &filesets);
         Ok(self.report_verification(faults, &all, &filesets))
     }
@@ -77,7 +77,9 @@ impl Task<'_> {
                 } else {
                     select(&psf.collection, &self.specs, false)?
                 };
-                anyhow::Ok(catalog::package(&psf, source, &selected, findings))
+                let links =
+                    if self.options.is("follow_symlinks") { Links::Followed } else { Links::Kept };
+                anyhow::Ok(catalog::package(&psf, source, &selected, links, findings))
             })?;
             for warning in parsed.warnings.iter() {
                 (self.tell)(Level::Warning, warning.one_line());
@@ -147,7 +149,7 @@ impl Task<'_> {
             Tool::Modify => self.modify(&mut all, None, false)?,
             Tool::Ask => all.merge(self.with_responses(&all, path)?),
             _ => {
-                let removed = select(&all, &self.specs, true)?.filesets;
+                let removed = select_filesets(&all, &self.specs, true)?;
                 for id in &removed {
                     self.report_done("removed", &all.spec(*id));
                 }

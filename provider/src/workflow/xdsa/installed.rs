@@ -10,7 +10,7 @@ use softprov_core::diagnostic::counted;
 use softprov_products::{
     catalog::{
         self, CALLERS_CATALOG, Drift, Incoming, InstallTarget, Installation, Level, Medium,
-        RESPONSE, Refused, ScriptOutcome, TargetRoot, select,
+        RESPONSE, Refused, ScriptOutcome, TargetRoot, select_filesets,
     },
     packages::{Collection, Control, File, Id, Product, Selected},
 };
@@ -110,7 +110,7 @@ impl Task<'_> {
     }
 
     fn remove(&self, target: &InstallTarget, installed: &Collection) -> Result<TaskOutcome> {
-        let selected = select(installed, &self.specs, true)?.filesets;
+        let selected = select_filesets(installed, &self.specs, true)?;
         let removed = target.filesets_to_remove(installed, selected)?;
         self.warn_if_managed(installed, &removed);
         let outcome = if self.is_preview {
@@ -197,7 +197,7 @@ impl Task<'_> {
 
     /// Returns the selected software, without the filesets that are in the wanted state already.
     fn software_to_configure(&self, installed: &Collection) -> Result<Collection> {
-        let selected = select(installed, &self.specs, true)?.filesets;
+        let selected = select_filesets(installed, &self.specs, true)?;
         let broken = selected.iter().filter_map(|id| {
             let state = installed.fileset(*id).1.broken_state()?;
             Some(format!("{} is {state}", installed.spec(*id)))
@@ -219,7 +219,7 @@ impl Task<'_> {
     }
 
     fn verify(&self, target: &InstallTarget, mut installed: Collection) -> Result<TaskOutcome> {
-        let mut filesets = select(&installed, &self.specs, false)?.filesets;
+        let mut filesets = select_filesets(&installed, &self.specs, false)?;
         catalog::add_applied_patches(&installed, &mut filesets);
         if self.fixes && !self.is_preview {
             self.fix(target, &installed, &filesets)?;

@@ -191,6 +191,12 @@ impl<'a> Task<'a> {
             Tool::Copy | Tool::Install | Tool::Remove | Tool::Config | Tool::Ask
         );
         ensure!(!self.specs.is_empty() || !needs_selection, "name the software, or '*' for all");
+        for path in [Some(target), self.request.source.as_deref()].into_iter().flatten() {
+            ensure!(
+                !path.starts_with('|'),
+                "`{path}` is a command, which softprov does not run: write - in its place, and use the shell's pipe"
+            );
+        }
         Ok(match split_remote(target) {
             Some((host, path)) => self.run_remote(host, path)?,
             None if self.is_on_distribution() => self.run_on_distribution(local_path(target))?,
