@@ -123,8 +123,16 @@ pub fn compile(
     }
     let mut omissions: BTreeMap<Omission, Vec<String>> = BTreeMap::new();
     for (target, output) in targets.iter().zip(written) {
-        files.extend(output.files.into_iter().map(|(path, text)| (path, text.into_bytes())));
-        for omission in output.omissions {
+        let mut unnamable = Omissions::default();
+        for (path, text) in output.files {
+            // A suffix can make a name that is within the limit too long.
+            if path.parse::<ReleasePath>().is_ok() {
+                files.push((path, text.into_bytes()));
+            } else {
+                unnamable.of_site(&path, "that name is too long for a file of a release");
+            }
+        }
+        for omission in output.omissions.into_iter().chain(unnamable.finish()) {
             omissions.entry(omission).or_default().push(target.to_string());
         }
     }

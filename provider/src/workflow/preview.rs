@@ -20,6 +20,7 @@ use softprov_core::{
     resolve::{Capture, Decisions, Facts, Notice, Request, Resolution, Resolver, Reuse, Statement},
 };
 use softprov_modulefiles::Tree;
+use softprov_products::xdsa::definitions;
 use softprov_system::{
     disk::{self, Readers},
     machine,
@@ -49,7 +50,7 @@ pub fn write_release(release: &Release, out: &Path) -> Result<()> {
         let is_generated = bytes.starts_with(legacy::MARK.as_bytes())
             || softprov_modulefiles::generated::is_ours(&bytes)
             || support_page::is_ours(&bytes)
-            || (name.ends_with(Manifest::PRODUCTS) && !bytes.is_empty());
+            || (name.ends_with(Manifest::PRODUCTS) && definitions::is_list_of_a_release(&bytes));
         if is_generated {
             disk::remove(&path)?;
         }

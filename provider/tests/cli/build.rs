@@ -85,3 +85,11 @@ fn files_read_the_same_however_they_were_saved() {
         }
     }
 }
+
+#[test]
+fn a_list_of_products_that_someone_else_wrote_stays() {
+    let site = Scratch::site();
+    site.write("built/shop/products.index", "distribution\n  tag mine\n");
+    site.ok("build --out built");
+    assert!(site.path("built/shop/products.index").exists());
+}
