@@ -395,6 +395,44 @@ impl<'a> Forest<'a> {
         with_old.filter(|(_, old, new)| without_extension(old) != without_extension(new)).collect()
     }
 
+    /// Whether a stand-in at this path would be in the way: an rc file or a link still names it as
+    /// the default, or a branch that can be open together with its own has a module of its name.
+    pub fn is_hindered_by_stand_in(&self, path: &str, name: &str) -> bool {
+        let stem = without_extension(path);
+        let branch = stem.strip_suffix(name).unwrap_or(stem).trim_end_matches('/');
+        let is_root = |branch: &str| self.roots.iter().any(|root| root == branch);
+        let lies_on_the_way = |branch: &str, to: &str| {
+            is_root(branch)
+                || self.openers_of(to).iter().any(|opener| self.branch_of(opener) == branch)
+        };
+        let mut branches = self.roots.iter().chain(self.openers.keys());
+        self.named_defaults.values().any(|named| named == stem)
+            || branches.any(|other| {
+                self.counterpart(&format!("{other}/{name}")).is_some_and(|namesake| {
+                    lies_on_the_way(other, path) || lies_on_the_way(branch, namesake)
+                })
+            })
+    }
+
+    /// Returns the defaults that an rc file or a link names, and that do not exist.
+    pub fn missing_defaults(&self) -> impl Iterator<Item = &String> {
+        self.named_defaults.values().filter(|named| {
+            self.counterpart(named).is_none()
+                && !self.has_modulefiles_in(named)
+                && !self.aliases.contains_key(*named)
+        })
+    }
+
+    /// Returns each branch that still has modulefiles and that nothing opens any more, with the
+    /// modulefile that did.
+    pub fn branches_closed_since<'b>(&self, before: &'b Forest) -> Vec<(&'b str, &'b str)> {
+        let closed = before
+            .openers
+            .iter()
+            .filter(|(branch, _)| !self.is_branch(branch) && self.has_modulefiles_in(branch));
+        closed.map(|(branch, opener)| (&**branch, &**opener)).collect()
+    }
+
     pub fn has_tree_of(&self, path: &str) -> bool {
         self.trees.contains_key(path.split('/').next().unwrap_or(path))
     }

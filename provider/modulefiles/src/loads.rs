@@ -104,19 +104,29 @@ impl<'a> LoadGraph<'a> {
 
     /// Returns the modulefile that each name gives, when a user loads them in this order.
     pub fn load_in_order(&self, names: &[String]) -> Vec<Option<String>> {
-        let mut shell = Shell {
-            branches: self.all_branches.iter().map(String::as_str).collect(),
-            loaded: BTreeSet::new(),
-        };
+        let opened: BTreeSet<_> = self.forest.openings.values().flatten().collect();
+        let of_login = self.all_branches.iter().filter(|branch| !opened.contains(branch));
+        let mut shell =
+            Shell { branches: of_login.map(String::as_str).collect(), loaded: BTreeSet::new() };
+        let branches_at_login = shell.branches.len();
         let mut paths = Vec::new();
         for name in names {
-            let path = self.forest.resolve(name, &shell.branches);
+            let mut path = self.forest.resolve(name, &shell.branches);
+            // A user who loads no compiler has one from the site's own startup files.
+            if shell.branches.len() == branches_at_login {
+                path = path.or_else(|| self.find_in_any_branch(name));
+            }
             if let Some(path) = path {
                 self.load(path, &mut shell, 0);
             }
             paths.push(path.map(Into::into));
         }
         paths
+    }
+
+    pub fn find_in_any_branch(&self, name: &str) -> Option<&str> {
+        let branches: Vec<_> = self.all_branches.iter().map(String::as_str).collect();
+        self.forest.resolve(name, &branches)
     }
 
     fn shell_for<'f>(&'f self, path: &'f str) -> Shell<'f> {

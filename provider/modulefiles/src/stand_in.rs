@@ -32,10 +32,13 @@ impl Removed<'_> {
 
     fn stand_in(&self) -> Vec<u8> {
         let guard = match self.language() {
-            Language::Lua => format!("if mode() == \"load\" then LmodError(\"{REFUSAL}\") end\n"),
-            Language::Tcl => {
-                format!("#%Module\nif {{[module-info mode load]}} {{ error {{{REFUSAL}}} }}\n")
-            }
+            Language::Lua => format!(
+                "if mode() == \"load\" then LmodError(\"{REFUSAL}\") elseif mode() == \"spider\" then return end\n"
+            ),
+            // Lmod also runs a loaded Tcl file in load mode, when it checks dependencies.
+            Language::Tcl => format!(
+                "#%Module\nif {{[module-info mode load] && (![info exists env(LOADEDMODULES)] || [module-info name] ni [split $env(LOADEDMODULES) :])}} {{ error {{{REFUSAL}}} }}\n"
+            ),
         };
         [guard.as_bytes(), self.bytes].concat()
     }

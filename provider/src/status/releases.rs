@@ -1,6 +1,6 @@
 //! One release: what it holds, where it came from, and what became of it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result, bail};
 use serde::Serialize;
@@ -68,6 +68,8 @@ pub struct Contents {
     pub macros: Vec<Name>,
     pub products: BTreeSet<String>,
     pub checks: Vec<String>,
+    #[serde(skip_serializing_if = "BTreeSet::is_empty")]
+    pub trees: BTreeSet<String>,
     pub files: usize,
 }
 
@@ -93,6 +95,12 @@ impl Contents {
                 .flat_map(|products| products.keys().cloned())
                 .collect(),
             checks: loaded.manifest.checks.keys().cloned().collect(),
+            trees: loaded
+                .trees
+                .values()
+                .flat_map(BTreeMap::keys)
+                .map(ToString::to_string)
+                .collect(),
             files: loaded.manifest.files.len(),
         }
     }
@@ -190,7 +198,7 @@ impl ReleaseRecord {
             let names = if names.is_empty() { names } else { format!(": {names}") };
             facts.push(("follows", format!("{}{names}", predecessor.short())));
         }
-        let Some(Contents { architectures, keys, macros, products, checks, files }) =
+        let Some(Contents { architectures, keys, macros, products, checks, trees, files }) =
             &self.contents
         else {
             facts.push(("contains", "unknown: gc has removed it".into()));
@@ -199,7 +207,9 @@ impl ReleaseRecord {
         let counts = [(keys.len(), "key"), (macros.len(), "macro"), (*files, "file")];
         let counts = listed(counts.map(|(count, noun)| counted(count, noun)));
         facts.push(("contains", format!("{counts}, for {}", listed(architectures))));
-        for (label, names) in [("products", listed(products)), ("checks", listed(checks))] {
+        for (label, names) in
+            [("products", listed(products)), ("checks", listed(checks)), ("trees", listed(trees))]
+        {
             if !names.is_empty() {
                 facts.push((label, names));
             }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 use softprov_core::{
     diagnostic::{counted, listed},
-    model::{HostName, TreeName, TreeReport},
+    model::{Arch, HostName, TreeName, TreeReport},
 };
 
 use super::Survey;
@@ -20,6 +20,9 @@ pub struct TreeState {
     pub target: String,
     /// How many hosts have the tree.
     pub hosts: usize,
+    /// The architectures that have it at this path, unless those are all that hosts have.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub only_on: Vec<Arch>,
     /// The hosts that should have it, and have not reported that they do.
     pub lacking: Vec<HostName>,
     /// Of the hosts that have it, those on which `at` is not a link to it.
@@ -55,7 +58,13 @@ impl Survey {
                     lacking.push(host.clone());
                 }
             }
+            let is_for_all = having.len() + lacking.len() >= self.fleet.hosts.len();
             states.push(TreeState {
+                only_on: if is_for_all {
+                    Vec::new()
+                } else {
+                    sample.architectures.iter().cloned().collect()
+                },
                 name: name.clone(),
                 at: at.into(),
                 target: sample.target.clone(),
@@ -76,8 +85,10 @@ impl Survey {
 impl TreeState {
     /// Says where the tree is, whether the link is made, and what to do next.
     pub fn sentence(&self) -> String {
-        let Self { name, at, target, hosts, lacking, unlinked, is_linked_here } = self;
-        let reach = if lacking.is_empty() {
+        let Self { name, at, target, hosts, only_on, lacking, unlinked, is_linked_here } = self;
+        let reach = if lacking.is_empty() && !only_on.is_empty() {
+            format!("is on every host of {}", listed(only_on))
+        } else if lacking.is_empty() {
             "is on every host".into()
         } else {
             format!(
@@ -89,7 +100,10 @@ impl TreeState {
         let link = match (unlinked.len(), is_linked_here) {
             (0, _) => format!("{at} is linked"),
             (_, true) => {
-                format!("{at} is linked here, but was not when {} last reported", listed(unlinked))
+                format!(
+                    "{at} is linked here, but was not when {} last reported; `softprov push` asks again",
+                    listed(unlinked)
+                )
             }
             (count, false) if count < *hosts => {
                 format!("{at} is linked, but not on {}", listed(unlinked))

@@ -116,6 +116,13 @@ fn faults(trees: &BTreeMap<TreeName, Placed>, sandbox: &Sandbox) -> Vec<Fault> {
     for root in forest.roots.iter().filter(|root| !forest.has_modulefiles_in(root)) {
         add(root, "is one of the tree's `roots`, but has no modulefile".into(), "correct `roots`");
     }
+    for named in forest.missing_defaults() {
+        add(
+            named,
+            "is named as the default, but does not exist".into(),
+            "correct the rc file or link",
+        );
+    }
     let paths = || forest.modulefiles.keys().chain(forest.rc_files.keys());
     graph.prepare(paths().map(String::as_str));
     for path in paths() {

@@ -138,3 +138,39 @@ fn generated_modulefiles_get_a_cache_without_checks_unless_they_run_commands() {
     site.ok("rollout");
     assert_eq!(caches(), "");
 }
+
+#[test]
+fn a_stand_in_never_keeps_users_from_another_module() {
+    let site = adopted(
+        "roots: [Core, Apps]",
+        &[
+            ("Core/moved/1.lua", ""),
+            ("Core/v/1", ""),
+            ("Core/v/2", ""),
+            ("Core/v/.version", "set ModulesVersion 1"),
+            ("Core/app/1", "depends-on v/2\nsetenv APP 1"),
+            ("Apps/other/1.lua", ""),
+        ],
+    );
+    let lmod = |commands: &str| {
+        ModuleTool::Lmod.run(&site, &format!("MODULEPATH=$AT/Core:$AT/Apps; {commands}"))
+    };
+    lmod("module load app other; export -p >job");
+    site.sh("mv tree/Core/moved tree/Apps; rm tree/Core/v/1 tree/Core/app/1");
+    site.ok("validate").prints_on_stderr("v/1 is named as the default, but does not exist");
+    site.ok("rollout");
+    lmod("module load moved v; echo $LOADEDMODULES").prints("moved/1:v/2");
+    lmod(". ./job; module unload other; echo $LOADEDMODULES; module purge; echo \"<$APP>\"")
+        .prints("v/2:app/1\n<>");
+}
+
+#[test]
+fn a_compiler_that_opens_a_mistyped_branch_stops_at_beta() {
+    let opening = |branch| ("Core/cc/9", branch);
+    let site = adopted("roots: [Core]", &[opening("module use \"AT/On\""), ("On/lib/1", "")]);
+    write_modulefiles(&site, &[opening("module use \"AT/Om\"")]);
+    site.run("rollout")
+        .exits(1)
+        .prints("no modulefile adds apps/On to MODULEPATH any more")
+        .prints("all/Om, which has no modulefile");
+}

@@ -191,3 +191,11 @@ fn a_plan_carries_its_tree() {
     site.ok("fsck");
     assert!(site.read("early/current/modulefiles.d/apps/lib/2").contains("/planned"));
 }
+
+#[test]
+fn a_user_is_named_whose_module_the_next_compiler_lacks() {
+    let site = adopted("roots: [Core]", &[("Core/cc/9", "module use \"AT/9\""), ("9/fft/1", "")]);
+    write_modulefiles(&site, &[("Core/cc/10", "module use \"AT/10\""), ("10/mpi/1", "")]);
+    site.write("homes/ann/.bashrc", "module load cc fft");
+    site.run("diff --users homes").prints("loading fft no longer finds a modulefile");
+}

@@ -122,8 +122,16 @@ impl Usage {
                 .chain(rows.map(|(count, name)| vec![count.to_string(), name]));
             let users = counted(usage.users, "user");
             let unreadable = counted(usage.unreadable, "unreadable home");
+            let mut homes = String::new();
+            for (count, kind) in
+                [(usage.without_file, "no file"), (usage.with_both_files, "both files")]
+            {
+                if count > 0 {
+                    homes += &format!("{} with {kind}\n", counted(count, "home"));
+                }
+            }
             format!(
-                "{}\n{users}, {unreadable}; nobody has {}\n",
+                "{}\n{homes}{users}, {unreadable}; nobody has {}\n",
                 output::table("", &rows.collect::<Vec<_>>()),
                 counted(usage.unused.len(), "name")
             )

@@ -111,6 +111,11 @@ impl<'a> ForestChange<'a> {
 
     fn compare_modulefile(&mut self, path: &str, old_path: Option<&str>) {
         let Some(is) = self.after.evaluation(path) else { return };
+        if let Some(old) = old_path.filter(|old| *old != path) {
+            self.risks.push(format!(
+                "{old} becomes {path}, so shells that have it loaded cannot unload it whole"
+            ));
+        }
         let was = old_path.and_then(|old| self.before.evaluation(old));
         let lines =
             || changed_lines(bytes_at(&self.before, old_path), bytes_at(&self.after, Some(path)));
@@ -313,8 +318,9 @@ impl<'a> ForestChange<'a> {
                 let was_carried = match old {
                     Some(old) => old.target.is_some(),
                     None => {
-                        let found = before.load_in_order(&load.names).into_iter().flatten();
-                        found.into_iter().any(|target| removed.contains(&target))
+                        let mut found =
+                            load.names.iter().filter_map(|name| before.find_in_any_branch(name));
+                        found.any(|target| removed.iter().any(|path| path == target))
                     }
                 };
                 if was_carried {
@@ -359,6 +365,9 @@ impl<'a> ForestChange<'a> {
         let (before, after) = (&self.before.forest, &self.after.forest);
         for (folder, old, new) in after.defaults_moved_since(before) {
             self.risks.push(default_moves(folder, before.name_of(old), after.name_of(new)));
+        }
+        for (branch, _) in after.branches_closed_since(before) {
+            self.risks.push(format!("no modulefile adds {branch} to MODULEPATH any more"));
         }
     }
 

@@ -38,6 +38,7 @@ impl ModuleUser {
 enum Phrase {
     Removed(String),
     OtherVersion { typed: String, old: String, new: String },
+    NotFound(String),
     Altered(String),
     VoidCollection(String),
 }
@@ -49,6 +50,7 @@ impl fmt::Display for Phrase {
             Self::OtherVersion { typed, old, new } => {
                 write!(f, "loading {typed} gives {new} (was {old})")
             }
+            Self::NotFound(typed) => write!(f, "loading {typed} no longer finds a modulefile"),
             Self::Altered(module) => write!(f, "the modulefile {module} changes"),
             Self::VoidCollection(name) => write!(f, "the collection `{name}` must be saved again"),
         }
@@ -80,11 +82,14 @@ impl ForestChange<'_> {
                     (Some(old), Some(new))
                         if without_extension(&old) != without_extension(&new) =>
                     {
-                        phrases.insert(other_version(
-                            typed,
-                            before.name_of(&old),
-                            after.name_of(&new),
-                        ));
+                        let mut names = [before.name_of(&old), after.name_of(&new)];
+                        if names[0] == names[1] {
+                            names = [&*old, &*new].map(without_extension);
+                        }
+                        phrases.insert(other_version(typed, names[0], names[1]));
+                    }
+                    (Some(old), None) if after.counterpart(&old).is_some() => {
+                        phrases.insert(Phrase::NotFound(typed.clone()));
                     }
                     (old, _) => still_loaded.extend(old),
                 }

@@ -237,6 +237,13 @@ impl<'a> Modulefiles<'a> {
     }
 
     fn with_stand_ins(&self, name: &TreeName, removals: &Removals) -> Tree {
-        stand_in::added_to(&self.trees[name].tree, &removals.of_tree(name))
+        let mut removed = removals.of_tree(name);
+        if !removed.is_empty() {
+            let forest = self.forest();
+            removed.retain(|file| {
+                !forest.is_hindered_by_stand_in(&format!("{name}/{}", file.path), file.name)
+            });
+        }
+        stand_in::added_to(&self.trees[name].tree, &removed)
     }
 }

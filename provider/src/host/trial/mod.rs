@@ -183,6 +183,7 @@ fn try_trees(
         let paths = changed.swaps.iter().flat_map(|swap| swap.lost.iter().chain(&swap.gained));
         let sights = inspector.look(&paths.cloned().collect())?;
         judgement.add_modulefile_swaps(&changed.swaps, &sights);
+        judgement.failures.extend(changed.branch_failures());
         if tried.changed > 0
             && judgement.failures.is_empty()
             && let Some(tool) = inspector.module_tool()?

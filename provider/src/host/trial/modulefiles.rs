@@ -138,6 +138,26 @@ impl<'a> ChangedTrees<'a> {
         Self { before, after, files, swaps }
     }
 
+    /// Returns a failure for each modulefile that has swapped a branch for one without modulefiles.
+    pub fn branch_failures(&self) -> Vec<String> {
+        let forest = &self.after.forest;
+        let mut failures = Vec::new();
+        for (branch, old) in forest.branches_closed_since(&self.before.forest) {
+            let Some(opener) = forest.counterpart(old) else { continue };
+            let mut opened = forest.openings.get(opener).into_iter().flatten().peekable();
+            if let Some(first) = opened.peek().copied()
+                && !opened.any(|branch| forest.has_modulefiles_in(branch))
+            {
+                let [lost, gained] = [branch, first].map(|branch| forest.location_of(branch));
+                failures.push(format!(
+                    "{} replaces {lost} in MODULEPATH with {gained}, which has no modulefile",
+                    without_extension(opener)
+                ));
+            }
+        }
+        failures
+    }
+
     pub fn counts(&self) -> TriedModulefiles {
         let not_evaluated =
             self.files.iter().filter(|(path, _)| !self.after.facts.files.contains_key(path));
