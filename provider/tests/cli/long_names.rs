@@ -3,7 +3,7 @@
 use crate::{harness::Scratch, shells::SHELLS};
 
 #[test]
-fn every_kind_of_name_may_have_200_characters() {
+fn every_kind_of_name_may_have_its_greatest_length() {
     let long = "n".repeat(200);
     let site = Scratch::new();
     site.write("file", "");
@@ -14,15 +14,16 @@ fn every_kind_of_name_may_have_200_characters() {
             "version: 1
 name: {long}
 targets: [sw, software-env, softenv, modulefiles, udb, html]
-architectures: {{ {long}: {{}} }}
+architectures: {{ {arch}: {{}} }}
 stages: [{{ name: {long}, hosts: [{long}] }}, {{ name: all }}]
-hosts: {{ {long}: {{ dir: late, files: files }} }}
+hosts: {{ {long}: {{ arch: {arch}, dir: late, files: files }} }}
 checks: {{ {long}: {{ run: 'true' }} }}
 keys: {{ {long}: {{ path: [/long], env: {{ {long}: x }} }}, {short}: {{ path: [/short] }} }}
 macros: {{ {short}: {{ members: [{long}] }} }}
 modulefiles: {{ {long}: {{ from: tree, at: /at }} }}
 products: {{ {long}: {{ filesets: {{ {long}: {{ entries: [{{ from: file, to: /opt/f }}] }} }} }} }}",
-            short = &long[1..]
+            short = &long[1..],
+            arch = &long[..170]
         ),
     );
     site.ok("build --out built").prints_on_stderr(".udb`: that name is too long");

@@ -68,6 +68,10 @@ fn any_value_is_the_same_bytes_in_every_shell_written_or_inherited() {
             value
                 .split(':')
                 .for_each(|it| list.extend((!it.is_empty() && !list.contains(&it)).then_some(it)));
+            // An empty element is kept where it was written, and not where it was inherited.
+            if value.split(':').any(str::is_empty) {
+                list.push("");
+            }
             let got = ["W", "R", "L"].map(|kind| variables[&format!("{kind}{n}")].clone());
             assert_eq!(
                 got,

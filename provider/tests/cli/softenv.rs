@@ -91,7 +91,8 @@ fn soft_and_softenv_serve_a_user_of_softenv() {
     }
     SHELLS[1].login(&site, "\nsoft append --save a\n", &[]);
     assert_eq!(site.read("home/.soft"), "# Mine\n+b\n+a\n");
-    site.ok("softenv -a sun4 -k irix").prints("@irix  [unavailable here]");
+    site.run("softenv -a sun4 -k irix").exits(1).never_says("@irix");
+    site.ok("softenv -a irix-6 -k irix").prints("@irix");
     site.ok("softenv -a irix-6 -k +old").prints("+old  (-> b)");
 }
 

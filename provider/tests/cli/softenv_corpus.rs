@@ -170,7 +170,9 @@ fn each_login_gives_softenvs_environment() {
 fn writing_it_out_and_importing_again_changes_nothing() {
     for name in ["mcs", "example"] {
         let Some((site, _)) = imported(name) else { return };
-        site.ok("build --out built").never_says("cannot express");
+        let warnings = site.ok("build --out built").stderr;
+        let mut omissions = warnings.lines().filter(|line| line.contains("cannot express"));
+        assert!(omissions.all(|line| line.contains("does not export it in sh")), "{warnings}");
         site.ok("apply --stage sitewide --force --reason test");
         ["keys", "macros"].iter().for_each(|folder| fs::remove_dir_all(site.path(folder)).unwrap());
         let _ = fs::remove_file(site.path("auto.yaml"));

@@ -173,7 +173,9 @@ fn selections_options_and_targets_are_the_standards() {
         "swinstall.distribution_source_directory=depot\nswlist.verbose=0\n",
     );
     site.sh("./swinstall -r -x mount_all_filesystems=false -f selections -t targets; ./swinstall App @root");
-    site.ok("swlist -a location App,r>=1.0 @ root").prints("App  /one").prints("App  /opt/app");
+    site.ok("swlist -a location App,r>=1.0 @ root")
+        .prints("App      /one")
+        .prints("App.doc  /opt/app");
     site.run("swremove App @ root")
         .exits(1)
         .prints_on_stderr("ambiguous: it matches App,r=1.0,v=ACME,l=/one  App,r=1.10");
