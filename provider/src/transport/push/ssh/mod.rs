@@ -70,6 +70,7 @@ fn as_own_report(offer: &Offer, theirs: Report) -> Report {
     report.arch = report.arch.or(theirs.arch);
     report.since = theirs.since;
     report.evidence = theirs.evidence;
+    report.trees = theirs.trees;
     let difference = theirs.time.since(report.time).max(report.time.since(theirs.time));
     if difference > Report::CLOCK_TOLERANCE {
         let direction = if theirs.time > report.time { "ahead" } else { "behind" };
