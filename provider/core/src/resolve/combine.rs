@@ -137,17 +137,9 @@ impl Environment {
         Self { variables: variables.collect(), oversized: Vec::new() }.with_known(|_| None)
     }
 
-    /// Returns what `value` reads as once these variables are set. The references that remain in
-    /// the result read what the login inherited.
-    ///
-    /// The variables are substituted last to first. The references that one of them introduces are
-    /// then replaced only by the variables set before it, as they would be in a script.
-    pub fn expand(&self, value: &Value) -> Value {
-        let mut expanded = value.clone();
-        for (name, variable) in self.variables.iter().rev() {
-            expanded = expanded.with_known(|to| (to == name).then(|| variable.joined()));
-        }
-        expanded
+    pub fn expander(&self) -> Expander<'_> {
+        let names = self.variables.iter().map(|(name, _)| name);
+        Expander { variables: &self.variables, positions: names.zip(0..).collect() }
     }
 
     /// Makes the references that read the inherited value of `from` read `to` instead.
@@ -291,6 +283,32 @@ impl Environment {
         inherited: impl Fn(&VarName) -> Option<String>,
     ) -> BTreeMap<VarName, String> {
         self.filled_in(inherited).literals()
+    }
+}
+
+/// Works out what values read as, once the variables of an environment are set.
+pub struct Expander<'a> {
+    variables: &'a [(VarName, Variable)],
+    positions: HashMap<&'a VarName, usize>,
+}
+
+impl Expander<'_> {
+    /// The references that remain in the result read what the login inherited.
+    ///
+    /// The variables are substituted last to first. The references that one of them introduces are
+    /// then replaced only by the variables set before it, as they would be in a script.
+    pub fn expand(&self, value: &Value) -> Value {
+        let mut expanded = value.clone();
+        let mut before = self.variables.len();
+        loop {
+            let referred = expanded.references().filter_map(|to| self.positions.get(to).copied());
+            let Some(last) = referred.filter(|position| *position < before).max() else {
+                return expanded;
+            };
+            let (name, variable) = &self.variables[last];
+            expanded = expanded.with_known(|to| (to == name).then(|| variable.joined()));
+            before = last;
+        }
     }
 }
 

@@ -3,6 +3,8 @@
 //! Through conflicts, families and requirements, the effect of one condition can depend on another.
 //! Resolving once for each combination of answers keeps all of that logic out of the shell.
 
+use std::collections::{HashMap, HashSet};
+
 use anyhow::Result;
 
 use crate::model::{Value, VarName};
@@ -11,7 +13,7 @@ use crate::model::{Value, VarName};
 const MOST_LEAVES: usize = 64;
 
 /// The question whether two values are equal. Their references read what the login inherited.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Test {
     pub left: Value,
     pub right: Value,
@@ -40,26 +42,48 @@ impl Test {
         let right = if self.right.is_empty() { "\"\"".into() } else { self.right.to_string() };
         format!("{} {operator} {right}", left.strip_prefix('$').unwrap_or(&left))
     }
+}
 
-    /// The answer, if it follows from the test itself or from those that were `answered`.
-    fn follows_from(&self, answered: &[(Test, bool)]) -> Option<bool> {
-        let is_literal = |value: &Value| value.literal().is_some();
-        if self.left == self.right || (is_literal(&self.left) && is_literal(&self.right)) {
-            return Some(self.left == self.right);
+/// The answers on the path from the root of a tree to a branch.
+#[derive(Default)]
+struct Answers {
+    in_order: Vec<Test>,
+    by_test: HashMap<Test, bool>,
+    /// The left sides that were found to equal a literal.
+    settled: HashSet<Value>,
+}
+
+impl Answers {
+    /// The answer to a test, if it follows from the test itself or from these answers.
+    fn implied(&self, test: &Test) -> Option<bool> {
+        if test.left == test.right || !test.depends_on_the_login() {
+            return Some(test.left == test.right);
         }
-        for (earlier, was_equal) in answered {
-            if earlier.left != self.left {
-                continue;
-            }
-            if earlier.right == self.right {
-                return Some(*was_equal);
-            }
-            // A value that equals one literal cannot equal another.
-            if *was_equal && is_literal(&earlier.right) && is_literal(&self.right) {
-                return Some(false);
-            }
+        if let Some(answer) = self.by_test.get(test) {
+            return Some(*answer);
+        }
+        // A value that equals one literal cannot equal another.
+        if test.right.literal().is_some() && self.settled.contains(&test.left) {
+            return Some(false);
         }
         None
+    }
+
+    fn push(&mut self, test: Test, answer: bool) {
+        if answer && test.right.literal().is_some() {
+            self.settled.insert(test.left.clone());
+        }
+        self.by_test.insert(test.clone(), answer);
+        self.in_order.push(test);
+    }
+
+    fn pop(&mut self) -> Option<(Test, bool)> {
+        let test = self.in_order.pop()?;
+        let answer = self.by_test.remove(&test)?;
+        if answer && test.right.literal().is_some() {
+            self.settled.remove(&test.left);
+        }
+        Some((test, answer))
     }
 }
 
@@ -84,7 +108,7 @@ impl<T> Decisions<T> {
     /// Runs `work` once for each combination of answers. The answers of `actual` are explored
     /// first, so their leaf exists however large the tree would be.
     pub fn explore(work: Work<T>, actual: &dyn Fn(&Test) -> bool) -> Result<Self> {
-        Self::grow(work, actual, &mut Vec::new(), &mut 0)
+        Self::grow(work, actual, &mut Answers::default(), &mut 0)
     }
 
     /// Returns the subtree below the answers in `answered`, and leaves `answered` as it was.
@@ -97,26 +121,26 @@ impl<T> Decisions<T> {
     fn grow(
         work: Work<T>,
         actual: &dyn Fn(&Test) -> bool,
-        answered: &mut Vec<(Test, bool)>,
+        answered: &mut Answers,
         leaves: &mut usize,
     ) -> Result<Self> {
         if *leaves == MOST_LEAVES {
             return Ok(Self::Unexplored);
         }
-        let depth = answered.len();
+        let depth = answered.in_order.len();
         let result = work(&mut |test| {
-            test.follows_from(answered).unwrap_or_else(|| {
+            answered.implied(test).unwrap_or_else(|| {
                 let answer = actual(test);
-                answered.push((test.clone(), answer));
+                answered.push(test.clone(), answer);
                 answer
             })
         })?;
         *leaves += 1;
         let mut tree = Self::Leaf(result);
-        while answered.len() > depth
+        while answered.in_order.len() > depth
             && let Some((test, answer)) = answered.pop()
         {
-            answered.push((test.clone(), !answer));
+            answered.push(test.clone(), !answer);
             let other = Self::grow(work, actual, answered, leaves)?;
             answered.pop();
             let (yes, no) = if answer { (tree, other) } else { (other, tree) };
@@ -155,10 +179,15 @@ impl<T> Decisions<T> {
 
     /// Every leaf, and None for each branch that was not explored.
     pub fn leaves(&self) -> Vec<Option<&T>> {
-        match self {
-            Self::Leaf(leaf) => vec![Some(leaf)],
-            Self::Ask { yes, no, .. } => [yes.leaves(), no.leaves()].concat(),
-            Self::Unexplored => vec![None],
+        let mut leaves = Vec::new();
+        let mut pending = vec![self];
+        while let Some(tree) = pending.pop() {
+            match tree {
+                Self::Leaf(leaf) => leaves.push(Some(leaf)),
+                Self::Ask { yes, no, .. } => pending.extend([&**no, &**yes]),
+                Self::Unexplored => leaves.push(None),
+            }
         }
+        leaves
     }
 }

@@ -68,7 +68,7 @@ mod selection;
 #[cfg(test)]
 mod tests;
 
-pub use combine::{Environment, LONGEST_VARIABLE, List, Variable, room_for_value};
+pub use combine::{Environment, Expander, LONGEST_VARIABLE, List, Variable, room_for_value};
 pub use decide::{Decisions, Test};
 pub use directories::{is_relative, is_system};
 pub use facts::{Facts, Reuse};

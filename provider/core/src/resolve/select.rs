@@ -1,6 +1,9 @@
 //! The first step of resolving: which keys a list of statements selects, and what each one sets.
 
-use std::collections::{HashMap, HashSet};
+use std::{
+    collections::{HashMap, HashSet},
+    ops::Range,
+};
 
 use anyhow::Result;
 
@@ -30,6 +33,8 @@ pub(super) struct Selector<'a> {
     /// Gives the value of a captured command.
     output: Option<&'a dyn Fn(Capture) -> Value>,
     selection: Selection,
+    /// For each variable, the indices of its contributions in order.
+    positions: HashMap<VarName, Vec<usize>>,
     /// The index of the current statement.
     statement: usize,
     /// The names that have been looked up, as they were typed. This saves repeated lookups.
@@ -83,6 +88,7 @@ impl<'a> Selector<'a> {
             answer,
             output,
             selection: Selection::default(),
+            positions: HashMap::new(),
             statement: 0,
             looked_up: HashSet::new(),
             expanded: HashSet::new(),
@@ -191,6 +197,8 @@ impl<'a> Selector<'a> {
             }),
             _ => value.shown(),
         };
+        let position = self.selection.contributions.len();
+        self.positions.entry(variable.clone()).or_default().push(position);
         self.selection.contributions.push(Contribution {
             variable: variable.clone(),
             value,
@@ -208,22 +216,40 @@ impl<'a> Selector<'a> {
     /// before the previous replacement were dealt with then.
     fn bind_references_to(&mut self, variable: &VarName) {
         let from = self.bound_until.insert(variable.clone(), self.current_start).unwrap_or(0);
-        let earlier = &mut self.selection.contributions[from..self.current_start];
-        let Some(present) = combined_value(self.database.rules(), variable, earlier) else {
-            return;
-        };
+        let Some(present) = self.combined_value(variable, from..self.current_start) else { return };
         if present.to_string().len() > LONGEST_BOUND_VALUE {
             return;
         }
         let rules = self.database.rules();
         let reference = Part::Reference(variable.clone());
-        for contribution in earlier {
-            if contribution.variable != *variable {
+        for contribution in &mut self.selection.contributions[from..self.current_start] {
+            if contribution.variable != *variable && contribution.value.parts().contains(&reference)
+            {
                 let bound = |part: &Part| (*part == reference).then(|| present.clone());
                 contribution.value =
                     substitute(rules, &contribution.variable, &contribution.value, bound);
             }
         }
+    }
+
+    /// Returns the value that the contributions in `range` give a variable, or `None` if none sets it.
+    fn combined_value(&self, name: &VarName, range: Range<usize>) -> Option<Value> {
+        let all = self.positions.get(name)?;
+        let start = all.partition_point(|position| *position < range.start);
+        let end = all.partition_point(|position| *position < range.end);
+        let mut in_effect = Vec::new();
+        for position in all[start..end].iter().rev() {
+            let contribution = &self.selection.contributions[*position];
+            in_effect.push(contribution);
+            if contribution.rank == Rank::Replacing {
+                break;
+            }
+        }
+        if in_effect.is_empty() {
+            return None;
+        }
+        in_effect.reverse();
+        Some(combine(self.database.rules(), name, &in_effect).joined())
     }
 
     /// Returns the command together with its environment: the lists of `initialize`, and all that
@@ -238,10 +264,11 @@ impl<'a> Selector<'a> {
         let contributions: Vec<_> =
             initial.chain(self.selection.contributions.iter().cloned()).collect();
         let so_far = Environment::new(self.database.rules(), &contributions);
+        let expander = so_far.expander();
         let mut variables = Settings::new();
         for (name, _) in &so_far.variables {
             let reference = Value::reference(name.clone());
-            let mut value = so_far.expand(&reference);
+            let mut value = expander.expand(&reference);
             // Without `initialize`, the keys so far may not have given the system's directories yet.
             if *name == VarName::path() {
                 value = Value::join([value, reference], ':');
@@ -262,7 +289,7 @@ impl<'a> Selector<'a> {
             if substituted_length > LONGEST_VARIABLE {
                 return None;
             }
-            let present = combined_value(rules, name, &self.selection.contributions)?;
+            let present = self.combined_value(name, 0..self.current_start)?;
             substituted_length += present.to_string().len();
             Some(present)
         });
@@ -312,10 +339,11 @@ impl<'a> Selector<'a> {
         let reads_contributions = [&test.left, &test.right]
             .into_iter()
             .flat_map(Value::references)
-            .any(|name| self.selection.sets(name));
+            .any(|name| self.positions.contains_key(name));
         if reads_contributions {
             let so_far = Environment::new(self.database.rules(), &self.selection.contributions);
-            test = Test { left: so_far.expand(&test.left), right: so_far.expand(&test.right) };
+            let expander = so_far.expander();
+            test = Test { left: expander.expand(&test.left), right: expander.expand(&test.right) };
         }
         let test = test.with_known(|name| (&**name == "ARCH").then(|| Value::text(self.arch)));
         (self.answer)(&test) == condition.equal
@@ -517,14 +545,4 @@ fn substitute(
     } else {
         value.substitute(replacement)
     }
-}
-
-/// Returns the value that these contributions give a variable, or `None` if none of them sets it.
-fn combined_value(rules: &Rules, name: &VarName, contributions: &[Contribution]) -> Option<Value> {
-    let to_variable: Vec<_> =
-        contributions.iter().filter(|contribution| contribution.variable == *name).collect();
-    if to_variable.is_empty() {
-        return None;
-    }
-    Some(combine(rules, name, &to_variable).joined())
 }

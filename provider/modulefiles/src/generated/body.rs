@@ -12,7 +12,7 @@ use std::{
 
 use softprov_core::{
     model::{Name, Rules, Step, Value, VarName},
-    resolve::{Contribution, Environment, Rank, Resolution, Selection},
+    resolve::{Contribution, Expander, Rank, Resolution, Selection},
 };
 
 use super::{
@@ -26,7 +26,7 @@ pub struct Body<'a> {
     /// The key or macro of this modulefile; `None` for that of `initialize`.
     name: Option<&'a Name>,
     selection: &'a Selection,
-    environment: &'a Environment,
+    expander: Expander<'a>,
     /// The contributions to each variable. Those of `initialize` appear only in its own modulefile.
     by_variable: BTreeMap<&'a VarName, Vec<&'a Contribution>>,
 }
@@ -54,7 +54,7 @@ impl<'a> Body<'a> {
                 by_variable.entry(&contribution.variable).or_default().push(contribution);
             }
         }
-        Self { rules, names, name, selection, environment, by_variable }
+        Self { rules, names, name, selection, expander: environment.expander(), by_variable }
     }
 
     /// Returns the other selected keys that set or run something, in order. Returns `None` if
@@ -129,7 +129,7 @@ impl<'a> Body<'a> {
                 let own: Vec<_> = own.into_iter().map(|element| element.value).collect();
                 text += &tcl::in_front("put-first", variable, separator, &own);
             } else if contributions.len() > 1 || is_set_here(contributions[0].key.as_ref()) {
-                let value = self.environment.expand(&Value::reference((*variable).clone()));
+                let value = self.expander.expand(&Value::reference((*variable).clone()));
                 if tcl::is_safe_value(&value) {
                     let _ = writeln!(text, "step setenv {variable} {}", word(&value));
                 }
@@ -140,7 +140,7 @@ impl<'a> Body<'a> {
             if let Step::Source(path) = step
                 && is_set_here(Some(key))
             {
-                let mut path = self.environment.expand(path);
+                let mut path = self.expander.expand(path);
                 path.push_text(".sh");
                 let _ = writeln!(text, "source-file {}", word(&path));
             }
@@ -157,7 +157,7 @@ impl<'a> Body<'a> {
             let value =
                 contribution.value.with_known(|name| (name == variable).then(Value::default));
             let mut seen = HashSet::new();
-            for element in self.environment.expand(&value).elements(separator) {
+            for element in self.expander.expand(&value).elements(separator) {
                 if !tcl::is_safe_element(&element) || !seen.insert(element.clone()) {
                     continue;
                 }
