@@ -308,3 +308,25 @@ fn a_beta_key_is_never_the_default_and_diff_shows_a_default_that_moves() {
     site.edit("keys/cc.yaml", "beta: true,", "");
     site.run("diff").prints("the default of cc moves from cc/9 to cc/10");
 }
+
+#[test]
+fn a_long_chain_of_requirements_loads_as_a_login_does_from_short_modulefiles() {
+    let key = |n: usize| {
+        let requires = if n == 1 { String::new() } else { format!("k{}", n - 1) };
+        let env = format!("{{ OWN{n}: x, SHARED: k{n} }}");
+        format!(
+            "  k{n}: {{ path: [/k{n}, /shared{}], env: {env}, requires: [{requires}] }}\n",
+            n % 3
+        )
+    };
+    let keys: String = (1..=24).map(key).collect();
+    let site = Scratch::site_with(&format!("targets: [modulefiles]\nkeys:\n{keys}"));
+    site.ok("build --out built");
+    let text = site.read("built/sun4/modulefiles/k24");
+    let needed: Vec<_> =
+        text.lines().filter_map(|line| line.trim().strip_prefix("need ")).collect();
+    assert_eq!(needed, ["k16", "k20", "k22", "k23"]);
+    for tool in tools(&site, "built/sun4/modulefiles") {
+        tool.gives("k24", &from_env(&site, "--arch sun4 k24"));
+    }
+}

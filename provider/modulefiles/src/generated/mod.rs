@@ -1,6 +1,7 @@
 //! Writes a tree of Tcl modulefiles for one architecture, which both Lmod and Environment Modules load.
 
 mod body;
+mod chains;
 mod names;
 mod tcl;
 
@@ -13,6 +14,7 @@ use softprov_core::{
 };
 
 use body::Body;
+use chains::Chains;
 use names::Names;
 use tcl::message;
 
@@ -70,7 +72,8 @@ fn header() -> String {
 
 /// Returns the path and the text of each file in the tree.
 pub fn write(database: &Database, arch: &Arch, omitted: &mut Omissions) -> Vec<(String, String)> {
-    let tree = ModulefileTree { database, arch, names: Names::new(database, arch, omitted) };
+    let names = &Names::new(database, arch, omitted);
+    let tree = ModulefileTree { database, arch, names, chains: Chains::new(database, arch, names) };
     let mut files = Vec::new();
     let mut hidden = Vec::new();
     for (name, module) in &tree.names.modules {
@@ -162,7 +165,8 @@ fn note_omissions(name: &Name, key: &Key, rules: &Rules, omitted: &mut Omissions
 struct ModulefileTree<'a> {
     database: &'a Database,
     arch: &'a Arch,
-    names: Names<'a>,
+    names: &'a Names<'a>,
+    chains: Chains<'a>,
 }
 
 /// The statements that a modulefile runs when it is loaded.
@@ -203,12 +207,18 @@ impl ModulefileTree<'_> {
     fn script(&self, name: Option<&Name>, module: &str) -> LoadScript {
         let captures = RefCell::new(Vec::new());
         let output = |capture: Capture| capture.variable_among(&mut captures.borrow_mut());
-        let statements = Vec::from_iter(name.cloned().map(Statement::Use));
+        // The rest of a long chain is left to other modulefiles, so the key is resolved without it.
+        let chain = name.and_then(|name| self.chains.loaded_by(name)).unwrap_or_default();
+        let mut statements = Vec::from_iter(chain.last().copied().cloned().map(Statement::Remove));
+        statements.extend(name.cloned().map(Statement::Use));
+        let loads: String =
+            chain.iter().map(|key| format!("need {}\n", self.names.modules[key])).collect();
         let resolver =
             Resolver::new(self.database, Facts::as_written_on(self.arch)).capturing(&output);
         let leaf = |answer: Decider| {
             let resolution = resolver.resolve_with(Request::Exactly(&statements), answer)?;
-            Ok(Body::new(&self.database.rules, &self.names, name, &resolution).text())
+            Ok(loads.clone()
+                + &Body::new(&self.database.rules, self.names, name, &resolution).text())
         };
         let decisions = Decisions::explore(&leaf, &|test| test.holds(|_| None))
             .unwrap_or(Decisions::Unexplored);
