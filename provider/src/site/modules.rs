@@ -174,11 +174,9 @@ fn fillings(
 /// Validates an argument against the input's type. An error completes "the input `NAME` ...".
 fn filling(argument: &Argument, kind: &str, earlier: Option<&Fillings>) -> Result<Filling, String> {
     let text = |item: &Text| {
-        earlier.map_or(Ok(item.value.clone()), |earlier| yaml::fill_text(&item.value, earlier))
+        earlier.map_or(Ok(item.value.clone()), |earlier| yaml::fill_default(&item.value, earlier))
     };
-    let items = argument.items.iter().map(text).collect::<Result<Vec<_>, _>>();
-    let mut items =
-        items.map_err(|name| format!("uses `{name}`, which is not an earlier text input"))?;
+    let mut items = argument.items.iter().map(text).collect::<Result<Vec<_>, _>>()?;
     if argument.is_list != (kind == "list") && kind != BY_ARCHITECTURE {
         return Err(if argument.is_list {
             format!("is a {kind}, not a list")

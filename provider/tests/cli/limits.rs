@@ -90,3 +90,32 @@ fn every_other_stated_limit_refuses_under_the_cap() {
     capped(&site, "swlist -s d").exits(1).prints_on_stderr("larger than the limit");
     capped(&site, "status").exits(2).prints_on_stderr("limit of 4 MiB");
 }
+
+#[test]
+fn a_module_that_would_expand_past_its_limit_is_refused_before_it_does() {
+    let site = Scratch::site_with("");
+    let use_with = |inputs: &str| {
+        site.write(
+            "keys/use.yaml",
+            format!("modules: [{{ use: module.yml, with: {{ {inputs} }} }}]"),
+        );
+        capped(&site, "validate").exits(2)
+    };
+    let items = |count: usize| (0..count).map(|n| format!("x{n}, ")).collect::<String>();
+    site.write(
+        "module.yml",
+        "inputs: { a: { type: list }, b: { type: list }, text: { default: x } }
+keys: { 'k{{ a }}-{{ b }}': { description: '{{ text }}' } }",
+    );
+    use_with(&format!("a: [{0}], b: [{0}]", items(10_000))).prints_on_stderr("5000000 values");
+    use_with(&format!("a: [{0}], b: [{0}], text: {1}", items(300), "x".repeat(100_000)))
+        .prints_on_stderr("or 512 MiB");
+
+    let doubling =
+        |n: usize| format!("  i{n}: {{ default: '{{{{ i{0} }}}}{{{{ i{0} }}}}' }}\n", n - 1);
+    site.write(
+        "module.yml",
+        format!("inputs:\n  i0: {{}}\n{}", (1..60).map(doubling).collect::<String>()),
+    );
+    use_with("i0: x").prints_on_stderr("expands past the limit of 1 MiB");
+}

@@ -9,7 +9,7 @@ mod write;
 use serde::de::DeserializeOwned;
 
 use crate::diagnostic::{Findings, Source};
-pub use fill::{Filling, Fillings, fill_text};
+pub use fill::{Filling, Fillings, fill_default};
 pub use write::{Writer, scalar};
 
 /// Reads all that has the right shape and reports the rest. Returns `None` if the text is not YAML.
@@ -17,7 +17,7 @@ pub fn read<T: DeserializeOwned>(source: &Source, findings: &mut Findings) -> Op
     read_filled(source, None, findings)
 }
 
-/// Like [`read`], but first fills in a module's inputs.
+/// Like [`read`], but first fills in a module's inputs. Returns `None` too if that passes a limit.
 pub fn read_filled<T: DeserializeOwned>(
     source: &Source,
     fillings: Option<&Fillings>,
@@ -36,7 +36,7 @@ pub fn read_filled<T: DeserializeOwned>(
     invisible::warn(source, parsed_text, findings);
     let mut tree = tree.ok()?;
     if let Some(fillings) = fillings {
-        fill::Filler { tree: &mut tree, source, findings }.fill_module(fillings);
+        fill::Filler { tree: &mut tree, source, findings }.fill_module(fillings)?;
     }
     shape::deserialize(&tree, source, findings)
 }

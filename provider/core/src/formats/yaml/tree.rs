@@ -52,10 +52,6 @@ pub struct SyntaxTree<'a> {
 }
 
 impl<'a> SyntaxTree<'a> {
-    pub fn len(&self) -> usize {
-        self.nodes.len()
-    }
-
     pub fn push(&mut self, node: Node<'a>) -> NodeId {
         self.nodes.push(node);
         (self.nodes.len() - 1) as NodeId
