@@ -4,7 +4,10 @@ use std::{
     fs::File,
     io::{Read, Write},
     net::TcpStream,
+    time::Duration,
 };
+
+use rustix::process::Signal;
 
 use crate::{
     harness::{Ran, Scratch, filler},
@@ -99,8 +102,35 @@ fn size_rate_and_slow_clients_are_limited() {
     );
     assert!((0..200).any(|_| get(&server, "/healthz").status() == 429));
     for mut stream in slow {
-        stream.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
+        stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
         stream.read_to_end(&mut Vec::new()).expect("the server hangs up");
+    }
+}
+
+#[test]
+fn a_client_is_not_cut_off_for_time_that_the_server_has_lost() {
+    let site = Scratch::rolled_out();
+    let server = site.serve("");
+    let mut clients = [
+        ("GET /head HTTP/1.1\r\n", "Host: x\r\n\r\n", "HTTP/1.1 200"),
+        ("POST /reports HTTP/1.1\r\nHost: x\r\nContent-Length: 2\r\n\r\nx", "x", "HTTP/1.1 400"),
+    ]
+    .map(|(start, rest, expected)| {
+        let mut stream = TcpStream::connect(("127.0.0.1", server.port)).unwrap();
+        stream.write_all(start.as_bytes()).unwrap();
+        (stream, rest, expected)
+    });
+    assert_eq!(get(&server, "/healthz").status(), 200);
+    server.signal(Signal::STOP);
+    std::thread::sleep(Duration::from_secs(11));
+    server.signal(Signal::CONT);
+    // The server has noticed the time before the rest arrives, as when it is behind with its reading.
+    std::thread::sleep(Duration::from_millis(300));
+    for (stream, rest, expected) in &mut clients {
+        stream.write_all(rest.as_bytes()).unwrap();
+        let mut status = [0; 12];
+        stream.read_exact(&mut status).unwrap();
+        assert_eq!(String::from_utf8_lossy(&status), *expected);
     }
 }
 

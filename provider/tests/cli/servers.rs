@@ -8,6 +8,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use rustix::process::{Pid, Signal, kill_process};
+
 use crate::harness::{PYTHON, Ran, Scratch};
 
 pub struct Running(pub Child);
@@ -21,7 +23,13 @@ impl Drop for Running {
 pub struct Server {
     pub url: String,
     pub port: u16,
-    _process: Running,
+    process: Running,
+}
+
+impl Server {
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.process.0), signal).unwrap();
+    }
 }
 
 #[track_caller]
@@ -81,7 +89,7 @@ impl Scratch {
             assert!(process.0.try_wait().unwrap().is_none(), "{}", self.read("servers.log"));
             TcpStream::connect(("127.0.0.1", port)).is_ok()
         });
-        Server { url: format!("http://127.0.0.1:{port}"), port, _process: process }
+        Server { url: format!("http://127.0.0.1:{port}"), port, process }
     }
 
     pub fn serve(&self, options: &str) -> Server {

@@ -25,6 +25,8 @@ use crate::{
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(15);
+/// Shorter than a server keeps an idle connection, so that no request goes out on one that is closing.
+const LONGEST_IDLE: Duration = Duration::from_secs(4);
 /// A download has stalled if less than this arrives within the timeout. With mere silence as the test,
 /// a server could keep an agent for ever by sending a byte now and then.
 const LEAST_PROGRESS: usize = 16 * 1024;
@@ -97,8 +99,10 @@ impl Http {
             format!("{}/", url.trim_end_matches('/')).parse().context("the URL is not valid")?;
         let timeout = network.timeout.duration();
         // The client's timeout is for each read. That of a request is for all of it.
-        let mut builder =
-            network::client_for(&base).connect_timeout(CONNECT_TIMEOUT).timeout(timeout);
+        let mut builder = network::client_for(&base)
+            .connect_timeout(CONNECT_TIMEOUT)
+            .pool_idle_timeout(LONGEST_IDLE)
+            .timeout(timeout);
         if let Some(path) = &network.authority {
             builder = builder.tls_certs_only(Authorities::read(path)?.certificates);
         }

@@ -8,10 +8,7 @@ use hyper::{
     server::conn::http1,
     service::{Service, service_fn},
 };
-use hyper_util::{
-    rt::{TokioIo, TokioTimer},
-    service::TowerToHyperService,
-};
+use hyper_util::{rt::TokioIo, service::TowerToHyperService};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     net::{TcpListener, TcpSocket},
@@ -23,6 +20,7 @@ use super::{
     Shared,
     limits::{LARGEST_HEADERS, MOST_CONNECTIONS, READ_TIMEOUT, WRITE_TIMEOUT},
     routes,
+    timer::ClientTimer,
 };
 
 /// File descriptors that are reserved for the store, however many clients there are.
@@ -79,9 +77,7 @@ pub async fn accept(listener: TcpListener, shared: Arc<Shared>) -> Result<()> {
         });
         tokio::spawn(async move {
             let mut http = http1::Builder::new();
-            http.timer(TokioTimer::new())
-                .header_read_timeout(READ_TIMEOUT)
-                .max_buf_size(LARGEST_HEADERS);
+            http.timer(ClientTimer).header_read_timeout(READ_TIMEOUT).max_buf_size(LARGEST_HEADERS);
             // A client that goes away is no fault of the server's.
             let _ = http.serve_connection(TokioIo::new(stream), service).await;
             drop(permit);

@@ -25,6 +25,7 @@ use super::{
     limits::{LONGEST_WAIT, READ_TIMEOUT},
     metrics::{self, StoreState},
     page,
+    timer::wait_for_client,
     view::ServedHead,
 };
 use crate::{
@@ -151,9 +152,13 @@ async fn blob(State(shared): Served, Path(name): Path<String>) -> Handled {
 
 async fn report(State(shared): Served, body: Body) -> Handled {
     let refuse = |status, why: &str| Refusal(status, why.to_owned());
-    let body = timeout(READ_TIMEOUT, axum::body::to_bytes(body, LARGEST_REPORT as usize)).await;
-    let body =
-        body.map_err(|_| refuse(StatusCode::REQUEST_TIMEOUT, "timed out reading the report"))?;
+    let body = tokio::select! {
+        biased;
+        body = axum::body::to_bytes(body, LARGEST_REPORT as usize) => body,
+        () = wait_for_client(READ_TIMEOUT) => {
+            return Err(refuse(StatusCode::REQUEST_TIMEOUT, "timed out reading the report"));
+        }
+    };
     let body = body.map_err(|_| {
         refuse(StatusCode::PAYLOAD_TOO_LARGE, "the report is larger than the limit of 64 KiB")
     })?;
