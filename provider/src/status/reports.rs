@@ -13,13 +13,21 @@ use super::{
     Survey,
     certificate::{self, Expected},
 };
-use crate::store::{AHEAD, Listed, Put, Signed, SigningKey, Store, host_of};
+use crate::store::{
+    AHEAD, Listed, PACKED_FROM_HOSTS, Pack, Put, Signed, SigningKey, Store, host_of,
+};
 
 /// What a store lists for one host.
 #[derive(Default, PartialEq)]
 pub struct Filed {
     report: Option<Listed>,
     ahead: Option<Listed>,
+}
+
+/// A valid report from a pack, and the version of the object that it claims to be a copy of.
+struct FromPack {
+    version: String,
+    report: Report,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -29,8 +37,16 @@ pub struct ClockAhead(Span);
 impl Survey {
     /// Reads the reports that have changed since the last call.
     pub(super) fn read_reports(&mut self, store: &Store) -> Result<()> {
+        let has_packs = store.is_bucket() && self.fleet.hosts.len() >= PACKED_FROM_HOSTS;
+        let is_first_read = self.listing.is_empty();
+        // Listing a large bucket is mostly waiting, and verifying is all work, so they overlap.
+        let (objects, mut packed) = if has_packs && is_first_read {
+            parallel::both(|| store.list_reports(), || self.read_packs(store))
+        } else {
+            (store.list_reports(), HashMap::new())
+        };
         let mut listing: HashMap<HostName, Filed> = HashMap::new();
-        for object in store.list_reports()? {
+        for object in objects? {
             let Some((name, _)) = self.fleet.hosts.get_key_value(host_of(&object.name)) else {
                 continue;
             };
@@ -43,8 +59,12 @@ impl Survey {
         let changed: BTreeSet<_> =
             known.filter(|name| listing.get(*name) != self.listing.get(*name)).cloned().collect();
         let changed = Vec::from_iter(changed);
+        if has_packs && !is_first_read && changed.len() >= PACKED_FROM_HOSTS {
+            packed = self.read_packs(store);
+        }
         let read = parallel::map(&changed, store.requests_at_once(), |name| {
-            self.read_host(store, name, listing.get(name).unwrap_or(&Filed::default()))
+            let nothing = Filed::default();
+            self.read_host(store, name, listing.get(name).unwrap_or(&nothing), packed.get(name))
         });
         for (name, (report, problem)) in changed.into_iter().zip(read) {
             if matches!(problem, Some(Problem::Unreadable(_))) {
@@ -60,18 +80,40 @@ impl Survey {
         Ok(())
     }
 
+    /// Returns the valid reports in the store's packs, except for those that have been read before.
+    fn read_packs(&self, store: &Store) -> HashMap<HostName, FromPack> {
+        let verify = |pack: Pack| {
+            let mut valid = Vec::new();
+            for (name, copy) in pack.0 {
+                let Some((host, _)) = self.fleet.hosts.get_key_value(&*name) else { continue };
+                let known = self.listing.get(host).and_then(|filed| filed.report.as_ref());
+                if known.is_none_or(|known| known.version != copy.version)
+                    && let Ok(report) = self.verify_report(host, copy.bytes)
+                {
+                    valid.push((host.clone(), FromPack { version: copy.version, report }));
+                }
+            }
+            valid
+        };
+        store.read_packs(verify).into_iter().flatten().collect()
+    }
+
     fn read_host(
         &self,
         store: &Store,
         name: &HostName,
         filed: &Filed,
+        packed: Option<&FromPack>,
     ) -> (Option<Report>, Option<Problem>) {
-        let (report, mut problem) =
-            match filed.report.as_ref().map(|listed| self.read_report(store, name, &listed.name)) {
-                Some(Ok(report)) => (report, None),
-                Some(Err(problem)) => (None, Some(problem)),
-                None => (None, None),
-            };
+        let read = |listed: &Listed| match packed {
+            Some(packed) if packed.version == listed.version => Ok(Some(packed.report.clone())),
+            _ => self.read_report(store, name, &listed.name),
+        };
+        let (report, mut problem) = match filed.report.as_ref().map(read) {
+            Some(Ok(report)) => (report, None),
+            Some(Err(problem)) => (None, Some(problem)),
+            None => (None, None),
+        };
         if self.fleet.hosts[name].is_pushed() {
             return (report, problem);
         }
@@ -101,10 +143,11 @@ impl Survey {
         object: &str,
     ) -> Result<Option<Report>, Problem> {
         let fetched = store.fetch_report(object);
-        let Some(bytes) = fetched.map_err(|error| Problem::Unreadable(format!("{error:#}")))?
-        else {
-            return Ok(None);
-        };
+        let bytes = fetched.map_err(|error| Problem::Unreadable(format!("{error:#}")))?;
+        bytes.map(|bytes| self.verify_report(host, bytes)).transpose()
+    }
+
+    fn verify_report(&self, host: &HostName, bytes: Vec<u8>) -> Result<Report, Problem> {
         let report = Signed::<Report>::open(bytes)
             .map_err(|error| Problem::Damaged(error.root_cause().to_string()))?;
         if report.host != *host {
@@ -113,7 +156,7 @@ impl Survey {
         if !self.is_valid(&report) {
             return Err(Problem::WrongSigner(report.serial));
         }
-        Ok(Some(report.record))
+        Ok(report.record)
     }
 
     fn is_valid(&self, report: &Signed<Report>) -> bool {

@@ -79,14 +79,19 @@ pub struct StageState {
 impl Survey {
     /// A survey that has no reports yet.
     pub fn new(store: &Store, head: Signed<Head>) -> Result<Self> {
-        Ok(Self {
-            fleet: store.reader().fleet(&head)?,
+        Ok(Self::of_fleet(store.reader().fleet(&head)?, head))
+    }
+
+    /// Like [`Self::new`], for a caller that has the head's hosts, or those of them that matter.
+    pub fn of_fleet(fleet: Fleet, head: Signed<Head>) -> Self {
+        Self {
+            fleet,
             head,
             reports: Reports::default(),
             listing: HashMap::new(),
             scopes: Mutex::default(),
             provenances: Mutex::default(),
-        })
+        }
     }
 
     /// A survey with every host's report.

@@ -9,7 +9,6 @@ use softprov_system::parallel;
 
 use super::{
     HEAD, LARGEST_BLOB, Put, REPORTS, Signed, Store, blob_name, gc::ROLLBACKS, host_of, is_lost,
-    reports::PROBE,
 };
 
 /// An object that is missing, damaged or unreadable.
@@ -133,8 +132,7 @@ impl<'a> Examination<'a> {
     }
 
     fn damaged_reports(&self) -> Result<Vec<Damage>> {
-        let mut reports = self.store.list_reports()?;
-        reports.retain(|report| report.name != PROBE);
+        let reports = self.store.list_reports()?;
         let found = parallel::map(&reports, self.store.requests_at_once(), |listed| {
             let problem = match self.store.fetch_report(&listed.name) {
                 Ok(bytes) => {

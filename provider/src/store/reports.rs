@@ -13,7 +13,7 @@ use super::{LARGEST_REPORT, Listed, Put, REPORTS, Signed, Store, objects::Wanted
 pub const AHEAD: &str = ",ahead";
 
 /// The object by which a server finds out whether it can file reports.
-pub(super) const PROBE: &str = ",probe";
+const PROBE: &str = ",probe";
 
 /// The host that an object in the folder of reports belongs to.
 pub fn host_of(object: &str) -> &str {
@@ -22,7 +22,10 @@ pub fn host_of(object: &str) -> &str {
 
 impl Store {
     pub fn list_reports(&self) -> Result<Vec<Listed>> {
-        self.objects.list(REPORTS)
+        let mut listed = self.objects.list(REPORTS)?;
+        // The probe and the packs are no host's.
+        listed.retain(|object| !object.name.starts_with(','));
+        Ok(listed)
     }
 
     /// Fails if a report could not be filed. Returns for how long the answer is good enough.
@@ -30,7 +33,6 @@ impl Store {
         self.objects.probe_writing(&format!("{REPORTS}/{PROBE}"))
     }
 
-    /// `object` is a name that [`Store::list_reports`] gave.
     /// Whether any host has reported, which shows that the store has had a head.
     pub fn has_reports(&self) -> Result<bool> {
         if let Some(folder) = &self.folder
@@ -49,6 +51,7 @@ impl Store {
         Ok(false)
     }
 
+    /// `object` is a name that [`Store::list_reports`] gave.
     pub fn fetch_report(&self, object: &str) -> Result<Option<Vec<u8>>> {
         self.objects.fetch(&format!("{REPORTS}/{object}"), LARGEST_REPORT)
     }

@@ -273,6 +273,6 @@ impl Objects for S3 {
     }
 
     fn at_once(&self) -> usize {
-        32
+        64
     }
 }

@@ -6,8 +6,10 @@ mod health;
 mod limits;
 mod listen;
 mod metrics;
+mod packing;
 mod page;
 mod routes;
+mod timer;
 mod view;
 
 use std::{net::SocketAddr, sync::Arc};
@@ -59,6 +61,9 @@ pub fn serve(
             listen::bind(address).with_context(|| format!("cannot listen on {address}"))?;
         listening(listener.local_addr()?);
         tokio::spawn(shared.view.clone().watch_the_store());
+        if store.is_bucket() {
+            tokio::spawn(packing::keep_reports_packed(shared.clone()));
+        }
         listen::accept(listener, shared).await
     });
     runtime.shutdown_timeout(std::time::Duration::from_secs(2));
