@@ -5,7 +5,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    fs::{self, File, Permissions},
+    fs::{self, Permissions},
     os::unix::fs::{PermissionsExt, symlink},
     path::Path,
     sync::Arc,
@@ -175,6 +175,24 @@ impl Tree {
     /// changed. Whatever else is there is removed, unless `is_foreign` claims it. Nothing is
     /// written through a link.
     pub fn write(&self, folder: &Path, is_foreign: impl Fn(&str) -> bool) -> Result<usize> {
+        self.write_sharing(folder, None, is_foreign)
+    }
+
+    /// Returns the paths of the nodes that a folder has intact.
+    fn intact_in(&self, folder: &Path) -> Result<BTreeSet<String>> {
+        let is_intact = |found: &Found| {
+            let node = self.nodes.get(&found.path);
+            node.is_some_and(|node| node.is_at(&folder.join(&found.path), found))
+        };
+        Ok(disk::walk(folder)?.into_iter().filter(is_intact).map(|found| found.path).collect())
+    }
+
+    fn write_sharing(
+        &self,
+        folder: &Path,
+        earlier: Option<&Path>,
+        is_foreign: impl Fn(&str) -> bool,
+    ) -> Result<usize> {
         disk::create_public_dir(folder)?;
         disk::make_public(folder)?;
         let folders: BTreeSet<_> = self.nodes.keys().flat_map(|path| folders_of(path)).collect();
@@ -199,21 +217,32 @@ impl Tree {
                 bail!("{} is in the way of a folder: move it away", path.display());
             }
         }
+        // An earlier tree that cannot be read only means that everything is written.
+        let earlier = earlier.filter(|_| intact.len() < self.nodes.len());
+        let shared = earlier.and_then(|earlier| self.intact_in(earlier).ok()).unwrap_or_default();
         for (name, node) in self.nodes.iter().filter(|(name, _)| !intact.contains(*name)) {
             let path = folder.join(name);
             disk::create_public_dir(disk::parent(&path))?;
-            node.write_to(&path)?;
+            let original = earlier.filter(|_| shared.contains(name)).map(|top| top.join(name));
+            if !original.is_some_and(|original| disk::try_hard_link(&original, &path)) {
+                node.write_to(&path)?;
+            }
             changed += 1;
         }
         Ok(changed)
     }
 
     /// Like [`Self::write`], and what has changed survives a crash. One flush of the file system
-    /// costs far less than one for each of thousands of files.
-    pub fn write_durably(&self, folder: &Path, is_foreign: impl Fn(&str) -> bool) -> Result<()> {
-        if self.write(folder, is_foreign)? > 0 {
-            let flushed = File::open(folder).and_then(|opened| Ok(rustix::fs::syncfs(opened)?));
-            flushed.with_context(|| format!("cannot flush {}", folder.display()))?;
+    /// costs far less than one for each of thousands of files. A file that the folder `earlier` has
+    /// too is linked to that, and not written.
+    pub fn write_durably(
+        &self,
+        folder: &Path,
+        earlier: Option<&Path>,
+        is_foreign: impl Fn(&str) -> bool,
+    ) -> Result<()> {
+        if self.write_sharing(folder, earlier, is_foreign)? > 0 {
+            disk::sync_file_system(folder)?;
         }
         Ok(())
     }
@@ -255,6 +284,11 @@ mod tests {
             second.write(folder.path(), |_| false).unwrap();
             prop_assert_eq!(&Tree::read(folder.path()).unwrap(), &second);
             prop_assert_eq!(second.write(folder.path(), |_| false).unwrap(), 0);
+
+            let other = tempfile::tempdir().unwrap();
+            first.write_sharing(other.path(), Some(folder.path()), |_| false).unwrap();
+            prop_assert_eq!(&Tree::read(other.path()).unwrap(), &first);
+            prop_assert_eq!(&Tree::read(folder.path()).unwrap(), &second);
         }
     }
 

@@ -3,8 +3,7 @@
 use std::{
     collections::BTreeSet,
     fs::{self, File},
-    path::Path,
-    sync::Arc,
+    path::{Path, PathBuf},
     time::{Duration, SystemTime},
 };
 
@@ -16,8 +15,8 @@ use softprov_core::{
 use softprov_system::disk::{self, ModeChange, Readers};
 
 use crate::{
-    root::{FILES, MANIFEST, RELEASES, Root, STAMPS, Unpacked, file_in},
-    store::{LoadedRelease, StoreReader},
+    root::{ALL_HOSTS, FILES, MANIFEST, RELEASES, Root, STAMPS, TREE_FACTS, Unpacked, file_in},
+    store::{LoadedRelease, StoreReader, patches::Patch},
 };
 
 /// The old tools rebuild users' caches when the mtime of a *trigger* file changes. Each entry is a
@@ -72,7 +71,7 @@ pub fn unpack(root: &Root, unpacked: &Unpacked, store: &StoreReader) -> Result<V
         unpacked.release.short()
     );
     let fill = |folder: &Path| {
-        let mut repairs = write_files(root, folder, &manifest, arch, store)?;
+        let mut repairs = write_files(root, folder, &manifest, unpacked, store)?;
         repairs.extend(repair_modes(root, folder, &manifest, arch)?);
         disk::create_public_dir(folder)?;
         disk::update(&folder.join(MANIFEST), &manifest_bytes, Readers::Everyone)?;
@@ -95,30 +94,91 @@ pub fn unpack(root: &Root, unpacked: &Unpacked, store: &StoreReader) -> Result<V
     Ok(Vec::new())
 }
 
-/// Writes the files that are missing or damaged in a release's folder, and returns their names.
+/// Returns the folders of the releases that the host has. The current one, which is likely to have
+/// most in common with the next, comes first.
+fn release_folders(root: &Root) -> Result<Vec<PathBuf>> {
+    let current = root.current()?;
+    let names = disk::list(&root.join(RELEASES))?;
+    let mut releases: Vec<_> = names.iter().filter_map(|name| Unpacked::in_folder(name)).collect();
+    releases.sort_by_key(|release| Some(release) != current.as_ref());
+    Ok(releases.iter().map(|release| root.folder(release)).collect())
+}
+
+/// Returns the version of a file that a patch starts from, if the host has it intact.
+pub fn old_version(root: &Root, patch: &Patch) -> Option<Vec<u8>> {
+    let mut places = Vec::new();
+    for folder in release_folders(root).ok()? {
+        match &patch.file {
+            Some(name) => places.push(file_in(&folder, &name.to_string())),
+            None => places.extend([MANIFEST, TREE_FACTS].map(|name| folder.join(name))),
+        }
+    }
+    if patch.file.is_none() {
+        places.push(root.join(ALL_HOSTS));
+    }
+    places.iter().find_map(|path| read_verified(path, patch.from))
+}
+
+/// A file that a release's folder does not have intact.
+struct Missing<'a> {
+    name: &'a str,
+    blob: Blob,
+    /// Where another release on the host has it.
+    copy: Option<PathBuf>,
+}
+
+/// Puts the files that are missing or damaged into a release's folder, and returns their names.
+///
+/// A file that another release has is linked to that, so only what has changed is written. A few
+/// files are synced one by one. For more, one flush of the file system at the end costs far less.
 fn write_files(
     root: &Root,
     folder: &Path,
     manifest: &Manifest,
-    arch: &Arch,
+    unpacked: &Unpacked,
     store: &StoreReader,
 ) -> Result<Vec<String>> {
-    let mut written = Vec::new();
-    for (name, blob) in manifest.files_on(arch) {
-        let path = file_in(folder, name);
-        let bytes = match read_verified(&path, blob) {
-            Some(bytes) => bytes.into(),
-            None => {
-                written.push(name.to_owned());
-                write_file(root, name, blob, store, &path)?
-            }
-        };
-        if name == Manifest::DATABASE {
-            let stamps = database::DatabaseFile::open(&bytes[..])?.stamps();
-            write_stamps(&folder.join(STAMPS), stamps)?;
+    const MOST_SYNCED_SINGLY: usize = 32;
+    let files = manifest.files_on(&unpacked.arch);
+    let others = release_folders(root)?;
+    let mut missing = Vec::new();
+    for (&name, &blob) in &files {
+        if read_verified(&file_in(folder, name), blob).is_none() {
+            let mut copies = others.iter().map(|other| file_in(other, name));
+            let copy = copies.find(|copy| read_verified(copy, blob).is_some());
+            missing.push(Missing { name, blob, copy });
         }
     }
-    Ok(written)
+    let to_fetch = missing.iter().filter(|file| file.copy.is_none());
+    store.prefetch(unpacked.release, to_fetch.map(|file| file.blob));
+
+    let is_synced_singly = missing.len() <= MOST_SYNCED_SINGLY;
+    for Missing { name, blob, copy } in &missing {
+        let path = file_in(folder, name);
+        disk::create_public_dir(disk::parent(&path))?;
+        // A trigger needs an mtime of its own in each release.
+        let may_be_shared = TRIGGERS.iter().all(|(trigger, _)| trigger != name);
+        if may_be_shared && copy.as_ref().is_some_and(|copy| disk::try_hard_link(copy, &path)) {
+            if is_synced_singly {
+                disk::sync_parent(&path)?;
+            }
+            continue;
+        }
+        let bytes = match copy.as_ref().and_then(|copy| read_verified(copy, *blob)) {
+            Some(bytes) => bytes.into(),
+            None => store.blob(blob.digest, blob.size)?,
+        };
+        let write = if is_synced_singly { disk::replace } else { disk::replace_unsynced };
+        write(&path, &bytes, Readers::Everyone)?;
+    }
+    if !is_synced_singly {
+        disk::sync_file_system(folder)?;
+    }
+    if let Some(blob) = files.get(Manifest::DATABASE) {
+        let bytes = disk::read(&file_in(folder, Manifest::DATABASE), blob.size)?;
+        write_stamps(&folder.join(STAMPS), database::DatabaseFile::open(bytes)?.stamps())?;
+    }
+    Ok(missing.iter().map(|file| file.name.to_owned()).collect())
 }
 
 /// Makes a release's files and folders readable by every user, and describes each repair.
@@ -143,27 +203,6 @@ fn repair_modes(
 
 fn read_verified(path: &Path, blob: Blob) -> Option<Vec<u8>> {
     disk::read(path, blob.size).ok().filter(|bytes| Blob::of(bytes) == blob)
-}
-
-/// Writes one file and returns its contents. The store is only asked if no release on the host has it.
-fn write_file(
-    root: &Root,
-    name: &str,
-    blob: Blob,
-    store: &StoreReader,
-    to: &Path,
-) -> Result<Arc<Vec<u8>>> {
-    let folders = disk::list(&root.join(RELEASES))?;
-    let mut releases = folders.iter().filter_map(|folder| Unpacked::in_folder(folder));
-    let bytes = match releases.find_map(|other| read_verified(&root.file(&other, name), blob)) {
-        Some(bytes) => bytes.into(),
-        None => store.blob(blob.digest, blob.size)?,
-    };
-    if let Some(parent) = to.parent() {
-        disk::create_public_dir(parent)?;
-    }
-    disk::replace(to, &bytes, Readers::Everyone)?;
-    Ok(bytes)
 }
 
 fn write_stamps(folder: &Path, stamps: database::Stamps) -> Result<()> {
@@ -199,6 +238,10 @@ pub fn date_files(root: &Root, current: Option<&Unpacked>, next: &Unpacked) -> R
             _ => SystemTime::now(),
         };
         let path = root.file(next, name);
+        // A file that is linked to the current release's has that mtime already.
+        if path.metadata().and_then(|file| file.modified()).is_ok_and(|present| present == mtime) {
+            continue;
+        }
         let dated = File::open(&path).and_then(|file| file.set_modified(mtime));
         dated.with_context(|| format!("cannot set the time of {}", path.display()))?;
     }

@@ -267,6 +267,19 @@ pub fn sync_parent(path: &Path) -> io::Result<()> {
     })
 }
 
+/// Flushes the whole file system that has this folder.
+pub fn sync_file_system(folder: &Path) -> Result<()> {
+    let flushed = File::open(folder).and_then(|opened| Ok(rustix::fs::syncfs(opened)?));
+    flushed.with_context(|| format!("cannot flush {}", folder.display()))
+}
+
+/// Gives a regular file a second name. Returns false if that is not possible, as when the name is
+/// taken or the file system has no hard links. The caller then writes a copy.
+pub fn try_hard_link(original: &Path, link: &Path) -> bool {
+    original.symlink_metadata().is_ok_and(|found| found.is_file())
+        && fs::hard_link(original, link).is_ok()
+}
+
 /// Returns the absolute path with no links in it.
 pub fn real_path(path: &Path) -> Result<PathBuf> {
     path.canonicalize().with_context(|| format!("cannot read {}", path.display()))

@@ -194,18 +194,22 @@ impl<'a> Modulefiles<'a> {
         disk::make_public(&view_path)?;
         let removals = Removals::update(self, stage, previous, machine::now())?;
         let mut moves = Vec::new();
-        let mut top = self.folder.join(FILES).join(Manifest::TREES);
+        let mut inner = Path::new(FILES).join(Manifest::TREES);
         if !is_own_stage {
             let view = self.view(stage)?;
             disk::update(&view_path.join(ModuleView::FILE), &view.to_bytes(), Readers::Everyone)?;
             disk::make_public(&view_path.join(ModuleView::FILE))?;
             moves = view.moves;
-            top = view_path;
+            inner = view_folder(stage).into();
         }
+        let top = self.folder.join(&inner);
         for name in self.trees.keys() {
-            self.with_stand_ins(name, &removals)
-                .relocated(&moves)
-                .write_durably(&top.join(&**name), |_| false)?;
+            let earlier = previous.map(|previous| previous.folder.join(&inner).join(&**name));
+            self.with_stand_ins(name, &removals).relocated(&moves).write_durably(
+                &top.join(&**name),
+                earlier.as_deref(),
+                |_| false,
+            )?;
             disk::make_public(&top)?;
         }
         // Stages that have the same release share its generated tree, and another stage must
@@ -231,7 +235,7 @@ impl<'a> Modulefiles<'a> {
         if self.has_generated()
             && (!stand_ins.nodes.is_empty() || disk::exists(&folder.join(generated::HIDING_FILE))?)
         {
-            stand_ins.write_durably(&folder, |path| own.contains_key(path))?;
+            stand_ins.write_durably(&folder, None, |path| own.contains_key(path))?;
         }
         Ok(())
     }
