@@ -18,6 +18,8 @@ pub const STAMPS: &str = "stamps";
 pub const MANIFEST: &str = "manifest.json";
 /// Has a line `STAGE PRODUCT` for each product of another stage that is not on this host.
 pub const LACKING: &str = "lacking";
+/// The site's whole list of hosts, which a host keeps if it is long.
+pub const ALL_HOSTS: &str = "all-hosts.json";
 /// The copy of softprov that a host has if users cannot run the original.
 pub const BINARY: &str = "bin/softprov";
 

@@ -11,7 +11,9 @@ use softprov_core::{
         text,
         user_file::{self, Dialect},
     },
-    model::{Arch, Database, Head, Lookup, Origin, Report, Rules, Shell, Stored, TreeSettings},
+    model::{
+        Arch, Blob, Database, Head, Lookup, Origin, Report, Rules, Shell, Stored, TreeSettings,
+    },
     resolve::{Facts, Request, Resolution, Resolver, Statement},
 };
 use softprov_modulefiles::{Evaluation, LoadGraph, Move, Node, Placed, Sandbox, Tree, user_files};
@@ -23,13 +25,16 @@ use softprov_products::{
 
 use crate::{
     site::{NewFile, ROOT_FILE, Site, import},
-    store::Signed,
+    store::{
+        Pack, Signed,
+        patches::{PatchList, apply_patch, make_patch},
+    },
 };
 
 /// It answers whether the input was read without an error.
 pub type Parser = fn(&[u8]) -> bool;
 
-pub const PARSERS: [(&str, Parser); 13] = [
+pub const PARSERS: [(&str, Parser); 15] = [
     ("soft", |bytes| with_text(bytes, soft)),
     ("softenv", |bytes| with_text(bytes, soft_env)),
     ("user-file", |bytes| with_text(bytes, user_file)),
@@ -43,6 +48,8 @@ pub const PARSERS: [(&str, Parser); 13] = [
     ("ansible", |bytes| with_text(bytes, inventory)),
     ("tree", tree),
     ("modulefile", modulefile),
+    ("patch", patch),
+    ("pack", pack),
 ];
 
 fn with_text(bytes: &[u8], read: fn(&Source, &mut Findings)) -> bool {
@@ -225,6 +232,22 @@ fn review(tree: Tree) -> bool {
         graph.loads_of(path);
         matches!(graph.evaluation(path).as_deref(), Some(Evaluation::Evaluated(_)))
     })
+}
+
+/// The input is taken as a patch, as two versions of a file, and as a list of patches.
+fn patch(bytes: &[u8]) -> bool {
+    const OLD: &[u8] = b"(gcc) /soft/gcc-13/bin /soft/gcc-13/share/man\n";
+    const NEW: &[u8] = b"(gcc) /soft/gcc-14/bin /soft/gcc-14/share/man\n";
+    let (old, new) = bytes.split_at(bytes.len() / 2);
+    assert_eq!(apply_patch(old, &make_patch(old, new).unwrap(), Blob::of(new)).unwrap(), new);
+    let applied = apply_patch(OLD, bytes, Blob::of(NEW)).inspect(|result| assert_eq!(result, NEW));
+    applied.is_ok() || PatchList::from_bytes(bytes).is_ok()
+}
+
+/// A batch has the same framing as a pack of reports.
+fn pack(bytes: &[u8]) -> bool {
+    let pack = Pack::parse(bytes);
+    pack.inspect(|pack| assert_eq!(Pack::parse(&pack.joined()).unwrap(), *pack)).is_ok()
 }
 
 /// A signer may be trusted and still wrong, so a record is tried without its signature too.

@@ -17,6 +17,6 @@ mod whatami;
 pub use install::install;
 pub use offer::Offer;
 pub use state::State;
-pub use take::{Claim, take};
+pub use take::{Claim, saved_hosts, take};
 pub use unpack::TRIGGERS;
 pub use whatami::Machine;

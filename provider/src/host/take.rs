@@ -13,10 +13,10 @@ use softprov_system::{
     lock, machine,
 };
 
-use super::{Offer, State, install};
+use super::{Offer, State, install, unpack::old_version};
 use crate::{
-    root::Root,
-    store::{Signed, StoreReader, Trust},
+    root::{ALL_HOSTS, Root},
+    store::{Fetch, Signed, StoreReader, Trust, patches::is_worth_a_patch},
 };
 
 const EXTRACT: &str = "hosts.json";
@@ -50,20 +50,27 @@ pub fn take(
     root: &Path,
     claim: Claim,
     head: &Signed<Head>,
-    store: &StoreReader,
+    source: &dyn Fetch,
     trust: Option<&Trust>,
     occasion: Occasion,
 ) -> Report {
     let root = Root(root.to_owned());
     let name = claim.name;
     let file = State::path(&root).display().to_string();
-    let admitted =
-        State::read(&root).and_then(|state| State::admit(state, &file, name, head, store, trust));
-    let extract =
-        match admitted.and_then(|state| fleet_extract(&root, claim, &state.host, head, store)) {
-            Ok(extract) => extract,
-            Err(error) => return refusal(&root, name, head, &error),
-        };
+    let admitted = State::read(&root)
+        .and_then(|state| State::admit(state, &file, name, head, &StoreReader::new(source), trust));
+    let find_old = |patch: &_| old_version(&root, patch);
+    let store = &StoreReader::with_patches(source, head, &find_old);
+    let saved = saved_extract(&root, head)
+        .filter(|saved| saved.name == *name && saved.key.as_ref() == claim.key);
+    let is_saved = saved.is_some();
+    let extract = admitted.and_then(|state| {
+        saved.map_or_else(|| extract_from_store(claim, &state.host, head, store), Ok)
+    });
+    let extract = match extract {
+        Ok(extract) => extract,
+        Err(error) => return refusal(&root, name, head, &error),
+    };
     let listed = extract.fleet.find_host(name);
     let unlisted = Host {
         stage: head.last_stage().name.clone(),
@@ -102,32 +109,44 @@ pub fn take(
         let note = "either this host's clock is behind or the operator's is ahead";
         report.notes.push(format!("{note}: the head is dated {} from now", behind_by.roughly()));
     }
-    // Failing to save the extract only costs another fetch.
-    if !disk::holds(&root.join(EXTRACT), &extract.to_bytes()) {
-        let _ = disk::replace_unsynced(&root.join(EXTRACT), &extract.to_bytes(), Readers::Usual);
+    if !is_saved {
+        // A failure only costs another fetch.
+        let _ = save_hosts(&root, &extract, store);
     }
     report
 }
 
-/// Returns the saved extract if it is still current, and otherwise makes one from the store. It also
-/// keeps the entry of `last_name`, the name that this ROOT had last, for [`State::claim`], and a few
-/// entries that have its key, to tell a host that has the wrong name.
-fn fleet_extract(
-    root: &Root,
+/// Saves the extract, and a long list of hosts whole, so that the next change to it can be a patch.
+fn save_hosts(root: &Root, extract: &FleetExtract, store: &StoreReader) -> Result<()> {
+    disk::replace_unsynced(&root.join(EXTRACT), &extract.to_bytes(), Readers::Usual)?;
+    let whole = store.record(extract.of)?;
+    if is_worth_a_patch(whole.len() as u64) {
+        disk::replace_unsynced(&root.join(ALL_HOSTS), &whole, Readers::Usual)
+    } else {
+        disk::remove(&root.join(ALL_HOSTS))
+    }
+}
+
+/// Returns the saved extract, if it is of this head's list of hosts.
+fn saved_extract(root: &Root, head: &Head) -> Option<FleetExtract> {
+    let bytes = disk::read(&root.join(EXTRACT), MIB).ok()?;
+    FleetExtract::from_bytes(&bytes).ok().filter(|saved| saved.of == head.fleet)
+}
+
+/// Returns the part of a head's list of hosts that `root` has saved, if that includes `host`.
+pub fn saved_hosts(root: &Path, head: &Head, host: &HostName) -> Option<Fleet> {
+    let fleet = saved_extract(&Root(root.to_owned()), head)?.fleet;
+    fleet.hosts.contains_key(host).then_some(fleet)
+}
+
+/// Besides the host's own entry, the extract keeps that of `last_name`, the name that this ROOT had
+/// last, for [`State::claim`], and a few entries that have its key, to tell a host that has the wrong name.
+fn extract_from_store(
     Claim { name, key }: Claim,
     last_name: &HostName,
     head: &Head,
     store: &StoreReader,
 ) -> Result<FleetExtract> {
-    let kept =
-        disk::read(&root.join(EXTRACT), MIB).and_then(|bytes| FleetExtract::from_bytes(&bytes));
-    if let Ok(kept) = kept
-        && kept.of == head.fleet
-        && kept.name == *name
-        && kept.key.as_ref() == key
-    {
-        return Ok(kept);
-    }
     const MOST_WITH_SAME_KEY: usize = 20;
     let key_text = key.map(ToString::to_string);
     let mut with_same_key = 0;

@@ -49,6 +49,11 @@ impl Release {
         let product_digests = declared::digests(&contents.deliveries);
         Self { digest, manifest, files, contents, product_digests }
     }
+
+    /// The digest and the contents of each file.
+    pub fn blobs(&self) -> impl Iterator<Item = (Digest, &[u8])> {
+        self.files.iter().map(|(path, bytes)| (self.manifest.files[path].digest, &bytes[..]))
+    }
 }
 
 /// How many keys, macros and modulefile trees there are, in words. A tree's name may be repeated.

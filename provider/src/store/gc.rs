@@ -11,10 +11,7 @@ use softprov_core::model::{Digest, Head, Span, Stage, Time};
 
 use super::{
     BLOBS, HEAD, History, LARGEST_BLOB, LARGEST_HEAD, REPORTS, Signed, Store, blob_name,
-    blob_named,
-    history::as_head,
-    reports::{PROBE, host_of},
-    unless_lost,
+    blob_named, history::as_head, reports::host_of, unless_lost,
 };
 
 /// A blob that no head has named may be a writer's that has not published yet.
@@ -81,9 +78,8 @@ impl Store {
             collected.bytes += bytes.len() as u64;
         }
         let fleet = self.reader().fleet(head)?;
-        for report in self.objects.list(REPORTS)? {
+        for report in self.list_reports()? {
             if !fleet.hosts.contains_key(host_of(&report.name))
-                && report.name != PROBE
                 && now.since(report.modified) > GRACE
             {
                 self.objects.delete(&format!("{REPORTS}/{}", report.name))?;
@@ -96,6 +92,7 @@ impl Store {
     fn uses_of_blobs(&self, newest: &Signed<Head>, recent: usize) -> Result<Uses> {
         let mut uses = Uses::default();
         let mut seen_releases = HashSet::new();
+        let mut seen_patch_lists = HashSet::new();
         let history = History::new(self, newest);
         for (age, head) in history.from(0).enumerate() {
             let head = head?;
@@ -110,6 +107,11 @@ impl Store {
             }
             let mut blobs = vec![head.fleet];
             blobs.extend(head.annex.tree_facts.values());
+            if let Some(list) = head.annex.patches.filter(|list| seen_patch_lists.insert(*list)) {
+                blobs.push(list);
+                let read = unless_lost(self.reader().patch_list(list))?;
+                blobs.extend(read.unwrap_or_default().blobs());
+            }
             for release in releases {
                 if !seen_releases.insert(release) {
                     continue;

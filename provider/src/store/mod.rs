@@ -6,10 +6,13 @@ mod gc;
 mod history;
 mod logged;
 mod objects;
+mod packs;
+pub mod patches;
 mod patient;
 mod reader;
 mod reports;
 mod s3;
+pub mod sequence;
 mod signed;
 mod signing;
 #[cfg(test)]
@@ -32,6 +35,7 @@ pub use history::History;
 use logged::Logged;
 use objects::Objects;
 pub use objects::{Fetch, Listed, Put};
+pub use packs::{PACKED_FROM_HOSTS, Pack};
 pub use patient::Outlasting;
 use patient::{Patience, Patient};
 pub use reader::{LARGEST_HEAD, LoadedRelease, MissingBlob, StoreReader, is_lost, unless_lost};
@@ -54,6 +58,12 @@ pub fn blob_name(digest: Digest) -> String {
 /// The digest of the blob with this name in a store.
 pub fn blob_named(name: &str) -> Option<Digest> {
     name.strip_prefix(BLOBS)?.strip_prefix('/')?.strip_suffix(".gz")?.parse().ok()
+}
+
+fn gzip(bytes: &[u8]) -> Result<Vec<u8>> {
+    let mut packed = GzEncoder::new(Vec::new(), Compression::new(2));
+    packed.write_all(bytes)?;
+    Ok(packed.finish()?)
 }
 
 pub struct Store {
@@ -108,9 +118,7 @@ impl Store {
     pub fn put_blob(&self, bytes: &[u8]) -> Result<Digest> {
         let digest = Digest::of(bytes);
         if self.reader().blob(digest, bytes.len() as u64).is_err() {
-            let mut packed = GzEncoder::new(Vec::new(), Compression::new(2));
-            packed.write_all(bytes)?;
-            self.objects.put(&blob_name(digest), &packed.finish()?)?;
+            self.objects.put(&blob_name(digest), &gzip(bytes)?)?;
         }
         Ok(digest)
     }

@@ -2,7 +2,7 @@
 
 use std::{
     collections::{HashMap, hash_map::Entry},
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
 };
 
 use anyhow::{Context, Result, anyhow};
@@ -19,8 +19,12 @@ use softprov_products::{
 };
 use softprov_system::disk::{self, MIB};
 
-use super::{Fetch, HEAD, Signed, blob_name};
-use crate::diff::Side;
+use super::{
+    Fetch, HEAD, Signed, blob_name,
+    patches::{LARGE_FILE, Patch, PatchList, apply_patch},
+    sequence,
+};
+use crate::{diff::Side, log::STORE};
 
 pub const LARGEST_HEAD: u64 = 4 * MIB;
 /// For a release's manifest, and for the list of hosts, which for a million takes about 200 MiB.
@@ -113,16 +117,79 @@ impl LoadedRelease {
     }
 }
 
+/// Returns the version of a file that a patch starts from, if the host has it.
+pub type FindOld<'a> = &'a (dyn Fn(&Patch) -> Option<Vec<u8>> + Sync);
+
+struct Patching<'a> {
+    list_digest: Digest,
+    /// It is fetched when a blob is first needed, so a host that is up to date never fetches it.
+    list: OnceLock<PatchList>,
+    find_old: FindOld<'a>,
+}
+
 /// Fetches each blob once, however many hosts it is for.
 pub struct StoreReader<'a> {
     source: &'a dyn Fetch,
+    patching: Option<Patching<'a>>,
     blobs: Mutex<HashMap<Digest, Arc<Vec<u8>>>>,
     releases: Mutex<HashMap<(Digest, Arch), Arc<LoadedRelease>>>,
 }
 
+/// Any fault in a patch or a batch is passed over, since the whole files are fetched instead.
+fn or_whole_files<T>(result: Result<T>) -> Option<T> {
+    let log = |error| tracing::info!(target: STORE, "fetching whole files instead: {error:#}");
+    result.map_err(log).ok()
+}
+
 impl<'a> StoreReader<'a> {
     pub fn new(source: &'a dyn Fetch) -> Self {
-        Self { source, blobs: Mutex::default(), releases: Mutex::default() }
+        Self { source, patching: None, blobs: Mutex::default(), releases: Mutex::default() }
+    }
+
+    /// Returns a reader that uses the patches and batches which a verified head names.
+    pub fn with_patches(source: &'a dyn Fetch, head: &Head, find_old: FindOld<'a>) -> Self {
+        let patching = |list_digest| Patching { list_digest, list: OnceLock::new(), find_old };
+        Self { patching: head.annex.patches.map(patching), ..Self::new(source) }
+    }
+
+    pub fn patch_list(&self, digest: Digest) -> Result<PatchList> {
+        PatchList::from_bytes(&self.piece(digest, LARGEST_RECORD)?)
+    }
+
+    fn patches(&self) -> Option<&PatchList> {
+        let Patching { list_digest, list, .. } = self.patching.as_ref()?;
+        Some(list.get_or_init(|| or_whole_files(self.patch_list(*list_digest)).unwrap_or_default()))
+    }
+
+    /// Returns `None` if no patch gives this blob from what the host has.
+    fn patched(&self, digest: Digest, limit: u64) -> Option<Vec<u8>> {
+        let find_old = self.patching.as_ref()?.find_old;
+        let all = self.patches()?.patches.values().flatten();
+        let (patch, old) = all
+            .filter(|patch| patch.to.digest == digest && patch.to.size <= limit)
+            .find_map(|patch| Some((patch, find_old(patch)?)))?;
+        let fetched = self.piece(patch.blob.digest, patch.blob.size);
+        or_whole_files(fetched.and_then(|bytes| apply_patch(&old, &bytes, patch.to)))
+    }
+
+    /// Fetches a release's batch, if that is better than fetching the `needed` files one by one.
+    pub fn prefetch(&self, release: Digest, needed: impl Iterator<Item = Blob>) {
+        let mut blobs = self.cached_blobs();
+        let lacking = needed
+            .filter(|blob| blob.size < LARGE_FILE && !blobs.contains_key(&blob.digest))
+            .count();
+        if lacking > 0
+            && let Some(batch) = self.patches().and_then(|list| list.batches.get(&release))
+            && batch.is_worth_fetching(lacking)
+            && let Some(joined) = or_whole_files(self.piece(batch.blob.digest, batch.blob.size))
+            && let Some(files) = or_whole_files(sequence::split(&joined))
+        {
+            blobs.extend(files.into_iter().map(|file| (Digest::of(file), file.to_vec().into())));
+        }
+    }
+
+    fn cached_blobs(&self) -> MutexGuard<'_, HashMap<Digest, Arc<Vec<u8>>>> {
+        self.blobs.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The head, whose signature is good. Whether its signer is trusted is for the caller to say.
@@ -138,11 +205,14 @@ impl<'a> StoreReader<'a> {
     }
 
     pub fn blob(&self, digest: Digest, limit: u64) -> Result<Arc<Vec<u8>>> {
-        let mut blobs = self.blobs.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut blobs = self.cached_blobs();
         if let Some(bytes) = blobs.get(&digest) {
             return Ok(bytes.clone());
         }
-        let bytes = self.piece(digest, limit)?;
+        let bytes = match self.patched(digest, limit) {
+            Some(bytes) => bytes,
+            None => self.piece(digest, limit)?,
+        };
         Ok(blobs.entry(digest).or_insert(Arc::new(bytes)).clone())
     }
 

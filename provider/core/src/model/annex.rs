@@ -37,6 +37,9 @@ pub struct Annex {
     /// For each recent release that has modulefile trees, the blob with what the sandbox found in them.
     #[serde(skip_serializing_if = "is_default")]
     pub tree_facts: BTreeMap<Digest, Digest>,
+    /// The blob that lists the patches, by which a host can fetch less than whole files.
+    #[serde(skip_serializing_if = "is_default")]
+    pub patches: Option<Digest>,
     pub totals: Totals,
     #[serde(skip)]
     pub state: AnnexState,

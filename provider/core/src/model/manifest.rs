@@ -124,6 +124,13 @@ impl Blob {
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ReleasePath(String);
 
+impl ReleasePath {
+    /// The file's name on a host, which is without the folder of its architecture.
+    pub fn on_host(&self) -> Self {
+        Self(self.0.split_once('/').map_or(&*self.0, |(_, name)| name).to_owned())
+    }
+}
+
 impl FromStr for ReleasePath {
     type Err = Invalid;
 

@@ -23,7 +23,7 @@ use softprov_system::{
 
 use crate::{
     host,
-    store::{Signed, SigningKey, StoreReader, Trust},
+    store::{Signed, SigningKey, Trust},
 };
 pub use http::NoReports;
 pub use source::{Network, Upstream};
@@ -93,7 +93,7 @@ impl Agent {
                 &self.root,
                 host::Claim { name: &self.name, key: public.as_ref() },
                 &signed,
-                &StoreReader::new(self.source.objects()),
+                self.source.objects(),
                 Some(&trust),
                 self.occasion,
             );
@@ -146,7 +146,7 @@ impl Agent {
     fn send(&self, report: &Report, key: Result<SigningKey>) -> Result<()> {
         let key = key.context("there is no key to sign it with: see --identity")?;
         let report = key.sign(Report { certificate: self.certificate()?, ..report.clone() })?;
-        self.report_to.as_ref().unwrap_or(&self.source).send(&report)
+        self.report_to.as_ref().unwrap_or(&self.source).send(&self.root, &report)
     }
 
     /// Runs rounds for ever, and passes the result of each to `tell`.

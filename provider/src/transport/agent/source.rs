@@ -11,6 +11,7 @@ use softprov_system::machine;
 
 use super::http::Http;
 use crate::{
+    host,
     status::{Filing, Survey},
     store::{Fetch, HEAD, LARGEST_HEAD, Signed, Store},
 };
@@ -80,12 +81,17 @@ impl Upstream {
         }
     }
 
-    pub fn send(&self, report: &Signed<Report>) -> Result<()> {
+    /// Sends the report of the host at `root`.
+    pub fn send(&self, root: &Path, report: &Signed<Report>) -> Result<()> {
         let store = match self {
             Self::Http(http) => return http.send(report),
             Self::Store { store, .. } => store,
         };
-        let survey = Survey::new(store, store.reader().head()?.context("the store has no head")?)?;
+        let head = store.reader().head()?.context("the store has no head")?;
+        let survey = match host::saved_hosts(root, &head, &report.host) {
+            Some(fleet) => Survey::of_fleet(fleet, head),
+            None => Survey::new(store, head)?,
+        };
         survey.vet(report)?;
         ensure!(
             survey.file_sent(store, report, machine::now())? == Filing::Filed,

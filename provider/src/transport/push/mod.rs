@@ -37,7 +37,8 @@ impl Push<'_> {
     /// Pushes to each host, and hands its report to `deliver` at once: one slow host holds up no other.
     pub fn to<T: Send>(&self, hosts: &[&HostName], deliver: impl Fn(Report) -> T + Sync) -> Vec<T> {
         let Self { head, fleet, .. } = *self;
-        let store = &StoreReader::new(self.source);
+        // The hosts share this reader, so it has no one host's files to patch.
+        let store = &StoreReader::with_patches(self.source, head, &|_| None);
         let delivered = parallel::map(hosts, self.limits.at_once, |name| {
             let host = &fleet.hosts[*name];
             let files = host.files.as_ref().map(|files| self.site.join(files));

@@ -1,6 +1,6 @@
 //! Publishing a site, or a plan, to the early stages.
 
-use std::path::Path;
+use std::{collections::BTreeMap, path::Path};
 
 use anyhow::{Result, bail, ensure};
 use softprov_core::{
@@ -12,13 +12,13 @@ use softprov_core::{
 use softprov_modulefiles::Sandbox;
 use softprov_system::parallel;
 
-use super::{Ending, Event, Operation, push::hosts_left_behind};
+use super::{Ending, Event, Operation, patches, push::hosts_left_behind};
 use crate::{
     diff::Side,
     release::{self, Release},
     site::Site,
     status::{HostState, Survey},
-    store::{Signed, blob_name, is_lost},
+    store::{Signed, blob_name, is_lost, unless_lost},
     workflow::{
         contents, git,
         plan::{Plan, PlanStanding, Proposal},
@@ -164,9 +164,11 @@ impl Operation<'_> {
             (Decision::Nothing(_), Some(_)) => {}
         }
 
-        let settled = self.with_blobs_in_store(release, &site, || {
+        let fleet = site.fleet.to_bytes();
+        let settled = self.with_blobs_in_store(present.as_deref(), release, &fleet, || {
             if let Decision::Publish(next) = &mut decision {
                 self.publish_tree_facts(present.as_deref(), next, release, &sandbox)?;
+                patches::publish(&self.checkout.store, present.as_deref(), next, release, &fleet)?;
             }
             self.carry_out(present.clone(), decision, &key)
         })?;
@@ -201,11 +203,12 @@ impl Operation<'_> {
         let mut blobs = Vec::new();
         let fleet = site.fleet.to_bytes();
         if Digest::of(&fleet) == head.fleet {
-            blobs.push(&fleet);
+            blobs.push(&fleet[..]);
         }
         let manifest = release.manifest.to_bytes();
         if head.has_in_a_stage(release.digest) {
-            blobs.extend(release.files.values().chain([&manifest]));
+            blobs.extend(BTreeMap::from_iter(release.blobs()).into_values());
+            blobs.push(&manifest);
             // Products may be large, and a schedule must not download them from a bucket every hour.
             if store.folder.is_some() || self.author.force {
                 contents::upload(&release.contents, &self.checkout.dir, store, |piece| {
@@ -213,7 +216,7 @@ impl Operation<'_> {
                 })?;
             }
         }
-        let restored = parallel::map(&blobs, 4, |bytes| {
+        let restored = parallel::map(&blobs, store.requests_at_once().max(4), |bytes| {
             let is_whole = store.has_whole_blob(Digest::of(bytes))?;
             anyhow::Ok(if is_whole { None } else { Some(store.put_blob(bytes)?) })
         });
@@ -256,29 +259,45 @@ impl Operation<'_> {
     /// Runs `publish` once the store has everything that the new head names.
     fn with_blobs_in_store<T>(
         &self,
+        present: Option<&Head>,
         release: &Release,
-        site: &Side,
+        fleet: &[u8],
         publish: impl FnOnce() -> Result<T>,
     ) -> Result<T> {
         let store = &self.checkout.store;
         contents::upload(&release.contents, &self.checkout.dir, store, |piece| {
             store.has_blob(piece)
         })?;
-        let records = [release.manifest.to_bytes(), site.fleet.to_bytes()];
-        let blobs: Vec<_> = release.files.values().chain(&records).collect();
-        let digests = parallel::map(&blobs, 4, |bytes| store.put_blob(bytes))
-            .into_iter()
-            .collect::<Result<Vec<_>>>()?;
+        let manifest = release.manifest.to_bytes();
+        let mut blobs = BTreeMap::from_iter(release.blobs());
+        blobs.extend([(release.digest, &manifest[..]), (Digest::of(fleet), fleet)]);
+        // Looking for thousands of small files would cost a request each. Those of a release that
+        // is in a stage are there, since gc keeps them.
+        let batched = patches::batched_files(release);
+        if !batched.is_empty() {
+            let newest = present.and_then(|head| head.stages[0].release());
+            let published = unless_lost(store.reader().manifest(newest))?.unwrap_or_default();
+            for blob in published.files.values().filter(|blob| batched.contains_key(&blob.digest)) {
+                blobs.remove(&blob.digest);
+            }
+        }
+        let blobs = Vec::from_iter(blobs);
+        let at_once = store.requests_at_once().max(4);
+        for put in parallel::map(&blobs, at_once, |(_, bytes)| store.put_blob(bytes)) {
+            put?;
+        }
         let published = publish()?;
         // A blob that was in the store already was not written again, and a gc may have removed it since.
         contents::upload(&release.contents, &self.checkout.dir, store, |piece| {
             store.has_blob(piece)
         })?;
-        for (bytes, digest) in blobs.into_iter().zip(digests) {
-            if !store.has_blob(digest)? {
+        let restore = |(digest, bytes): &(Digest, &[u8])| {
+            if !store.has_blob(*digest)? {
                 store.put_blob(bytes)?;
             }
-        }
+            anyhow::Ok(())
+        };
+        parallel::map(&blobs, at_once, restore).into_iter().collect::<Result<()>>()?;
         Ok(published)
     }
 }

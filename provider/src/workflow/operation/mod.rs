@@ -2,6 +2,7 @@
 
 mod apply;
 mod levers;
+mod patches;
 mod promote;
 mod push;
 mod rollback;

@@ -93,16 +93,10 @@ impl Fetch for Pusher {
 
 /// The host's side, over stdin and stdout.
 pub fn receive(root: &Path, name: &HostName) -> Result<()> {
-    let store = StoreReader::new(&Pusher);
-    let report = host::take(
-        root,
-        host::Claim { name, key: None },
-        &store.head()?.context("the pusher has no head")?,
-        &store,
-        None,
-        Occasion::Request,
-    )
-    .to_bytes();
+    let head = StoreReader::new(&Pusher).head()?.context("the pusher has no head")?;
+    let report =
+        host::take(root, host::Claim { name, key: None }, &head, &Pusher, None, Occasion::Request)
+            .to_bytes();
     let mut output = std::io::stdout().lock();
     writeln!(output, "{GREETING} report {}", report.len())?;
     Ok(output.write_all(&report).and_then(|()| output.flush())?)
