@@ -1,6 +1,6 @@
 //! Compiling, reviewing and publishing a large site, and one ten times as large.
 
-use std::{collections::BTreeSet, fs, path::Path, time::Duration};
+use std::{path::Path, time::Duration};
 
 use anyhow::{Result, ensure};
 
@@ -69,25 +69,7 @@ pub fn run() -> Result<()> {
             target,
         );
     }
-    download(&small)?;
     rebuild([(&small, KEYS), (&large, 10 * KEYS)])
-}
-
-/// Reports how much a host downloads after one key changes: the head, and the blobs that are new.
-fn download(dir: &Path) -> Result<()> {
-    let store = dir.join(".softprov/store");
-    let blobs = || {
-        fs::read_dir(store.join("blobs"))?
-            .map(|entry| Ok(entry?.path()))
-            .collect::<Result<BTreeSet<_>>>()
-    };
-    let before = blobs()?;
-    site::change_one_key(dir, 0)?;
-    output(&mut softprov(dir, "apply")?)?;
-    let new = (&blobs()? - &before).into_iter().chain([store.join("head")]);
-    let bytes = new.map(|path| Ok(path.metadata()?.len())).sum::<Result<u64>>()?;
-    println!("| what a host downloads for one key, {KEYS} keys | {} kB | | | |", bytes / 1000);
-    Ok(())
 }
 
 /// Checks that a login without a cache is no slower on the larger site. Each site comes with its

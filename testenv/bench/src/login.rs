@@ -1,4 +1,4 @@
-//! Logging in with 20 keys, and searching the keys.
+//! Logging in with 20 keys, and searching the keys, beside the module tools.
 
 use std::{fs, path::Path};
 
@@ -10,6 +10,11 @@ use crate::{
 };
 
 const KEYS_AT_LOGIN: usize = 20;
+/// How many variables those keys set.
+pub const VARIABLES: usize = 2 * KEYS_AT_LOGIN + 2;
+/// Prints those variables, after another command in any shell.
+pub const LIST_VARIABLES: &str =
+    "; /usr/bin/env | /usr/bin/grep -E '^(PKG|PATH=|MANPATH=)' | /usr/bin/sort";
 
 pub fn run() -> Result<()> {
     for keys in [2_500, 25_000] {
@@ -44,34 +49,32 @@ pub fn choose_keys(dir: &Path, keys: usize) -> Result<Vec<String>> {
     Ok(chosen.map(site::module).collect())
 }
 
-/// Deletes the user's cache, and returns the time of the login that rebuilds it.
-pub fn rebuild(dir: &Path) -> Result<std::time::Duration> {
+pub fn delete_caches(dir: &Path) -> Result<()> {
     for cache in fs::read_dir(dir.join("home/.software-cache.d"))? {
         fs::remove_file(cache?.path())?;
     }
+    Ok(())
+}
+
+/// Deletes the user's cache, and returns the time of the login that rebuilds it.
+pub fn rebuild(dir: &Path) -> Result<std::time::Duration> {
+    delete_caches(dir)?;
     time(&mut bash(dir, ". root/software-env.sh"))
 }
 
 fn log_in(dir: &Path, keys: usize) -> Result<()> {
     let modules = choose_keys(dir, keys)?;
     let hook = ". root/software-env.sh";
-    let plain = ". ./static.sh";
     let load = format!("load {}", modules.join(" "));
-    let exports = "; /usr/bin/env | /usr/bin/grep -E '^(PKG|PATH=|MANPATH=)' | /usr/bin/sort";
+    let exports = LIST_VARIABLES;
     let variables = output(&mut bash(dir, &format!("{hook}{exports}")))?;
-    ensure!(variables.lines().count() == 2 * KEYS_AT_LOGIN + 2, "the login gave:\n{variables}");
-    site::write(
-        &dir.join("static.sh"),
-        variables.lines().map(|line| format!("export {line}\n")).collect::<String>(),
-    )?;
+    ensure!(variables.lines().count() == VARIABLES, "the login gave:\n{variables}");
     for mut peer in [peers::lmod(dir, &load, exports)?, peers::modules(dir, &load, exports)?] {
         let theirs = output(&mut peer)?;
         ensure!(variables.lines().skip(2).eq(theirs.lines().skip(2)), "{peer:?} gave:\n{theirs}");
     }
 
-    let [of_plain, warm, rebuilding] = medians(1000, || {
-        Ok([time(&mut bash(dir, plain))?, time(&mut bash(dir, hook))?, rebuild(dir)?])
-    })?;
+    let [warm] = medians(300, || Ok([time(&mut bash(dir, hook))?]))?;
     let mut lmod = peers::lmod(dir, &load, "")?;
     let mut modules = peers::modules(dir, &load, "")?;
     let [lmod, modules] = medians(3, || Ok([time(&mut lmod)?, time(&mut modules)?]))?;
@@ -80,18 +83,6 @@ fn log_in(dir: &Path, keys: usize) -> Result<()> {
     } else {
         (("Lmod", lmod), ("Modules", modules))
     };
-    report(
-        &format!("warm login, {keys} keys"),
-        warm,
-        ("a static file", of_plain),
-        Target::Within(1.2),
-    );
-    report(
-        &format!("login that rebuilds, {keys} keys"),
-        rebuilding,
-        ("a static file", of_plain),
-        Target::Within(3.0),
-    );
     let peer = format!("{faster} ({slower}: {slower_time:.2?})");
     report(&format!("warm login, {keys} keys"), warm, (&peer, faster_time), Target::Ahead);
     Ok(())

@@ -1,29 +1,39 @@
 //! Runs the benchmarks named, or all, and prints a Markdown table of ratios. `testenv/benchmark` starts it.
 
 mod agents;
+mod bucket;
 mod build;
 mod catalog;
+mod changes;
 mod login;
 mod measure;
 mod modulefiles;
 mod peers;
 mod push;
 mod review;
+mod running;
+mod scaling;
+mod shells;
 mod simulated;
 mod site;
 mod udb;
+mod verdict;
 
 use anyhow::{Result, ensure};
 
 type Benchmark = fn() -> Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 8] = [
+const BENCHMARKS: [(&str, Benchmark); 12] = [
     ("build", build::run),
+    ("changes", changes::run),
+    ("scaling", scaling::run),
     ("login", login::run),
+    ("shells", shells::run),
     ("review", review::run),
     ("modulefiles", modulefiles::run),
     ("push", push::run),
     ("agents", agents::run),
+    ("verdict", verdict::run),
     ("udb", udb::run),
     ("catalog", catalog::run),
 ];

@@ -77,6 +77,8 @@ pub enum Target {
     Faster(f64),
     /// Faster, with no figure set.
     Ahead,
+    /// No target is set.
+    Unset,
 }
 
 pub fn report(what: &str, ours: Duration, (against, theirs): (&str, Duration), target: Target) {
@@ -90,6 +92,7 @@ pub fn report(what: &str, ours: Duration, (against, theirs): (&str, Duration), t
             (faster, verdict(1.0 / ratio >= least, &format!("{least} times faster")))
         }
         Target::Ahead => (faster, String::new()),
+        Target::Unset => (format!("{ratio:.2} times"), String::new()),
     };
     println!("| {what} | {ours:.2?} | {against}, {theirs:.2?} | {ratio} | {target} |");
 }

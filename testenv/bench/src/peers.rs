@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use crate::{measure, site};
 
 fn unpacked() -> Result<PathBuf> {
-    Ok(measure::binary_dir()?.join("../peers").canonicalize()?)
+    Ok(Path::new(env!("CARGO_MANIFEST_DIR")).join("../../target/peers").canonicalize()?)
 }
 
 pub fn lmod_program(name: &str) -> Result<PathBuf> {

@@ -1,5 +1,6 @@
 //! An agent without a disk. On the wire it is a real one: it waits on the head, verifies its
-//! signature, fetches and verifies the blobs that it lacks, and signs its report.
+//! signature, fetches and verifies the blobs that it lacks, and signs its report. It uses
+//! no patches.
 
 use std::{
     collections::HashSet,
@@ -8,28 +9,33 @@ use std::{
         Arc,
         atomic::{AtomicU64, AtomicUsize, Ordering},
     },
+    time::Duration,
 };
 
 use anyhow::{Context, Result, ensure};
-use reqwest::{Client, StatusCode};
+use reqwest::{Client, RequestBuilder, Response, StatusCode};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
-use ssh_key::{HashAlg, LineEnding, PrivateKey, PublicKey, SshSig};
+use ssh_key::{PrivateKey, PublicKey, SshSig};
+
+use crate::site;
 
 /// What all the agents share.
 pub struct Fleet {
     pub client: Client,
-    pub url: String,
     pub signer: PublicKey,
     pub stage: usize,
     /// Reports that the server has taken, each of a release that was new to its host.
     pub reported: AtomicUsize,
     pub bytes_fetched: AtomicU64,
+    /// Requests that got no answer, and were repeated.
+    pub failures: AtomicUsize,
 }
 
 pub struct Agent {
     pub name: String,
     pub key: PrivateKey,
+    pub url: String,
     pub fleet: Arc<Fleet>,
 }
 
@@ -39,13 +45,9 @@ impl Agent {
         let mut running = Value::Null;
         let mut fetched = HashSet::new();
         loop {
-            let request = self.fleet.client.get(format!("{}/head", self.fleet.url));
-            let response = request
-                .header("if-none-match", &etag)
-                .header("prefer", "wait=50")
-                .send()
-                .await?
-                .error_for_status()?;
+            let request = self.fleet.client.get(format!("{}/head", self.url));
+            let request = request.header("if-none-match", &etag).header("prefer", "wait=50");
+            let response = self.send(request).await?.error_for_status()?;
             if response.status() == StatusCode::NOT_MODIFIED {
                 continue;
             }
@@ -69,6 +71,17 @@ impl Agent {
         }
     }
 
+    /// Like a real agent, it tries again after a second if the connection fails.
+    async fn send(&self, request: RequestBuilder) -> Result<Response> {
+        loop {
+            match request.try_clone().context("the request cannot be repeated")?.send().await {
+                Ok(response) => return Ok(response),
+                Err(_) => self.fleet.failures.fetch_add(1, Ordering::Relaxed),
+            };
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+    }
+
     fn verified(&self, signed: &str) -> Result<Value> {
         self.fleet.bytes_fetched.fetch_add(signed.len() as u64, Ordering::Relaxed);
         let (record, signature) =
@@ -82,8 +95,8 @@ impl Agent {
     }
 
     async fn blob(&self, digest: &str) -> Result<Vec<u8>> {
-        let response =
-            self.fleet.client.get(format!("{}/blobs/{digest}.gz", self.fleet.url)).send().await?;
+        let request = self.fleet.client.get(format!("{}/blobs/{digest}.gz", self.url));
+        let response = self.send(request).await?;
         let packed = response.error_for_status()?.bytes().await?;
         let mut bytes = Vec::new();
         self.fleet.bytes_fetched.fetch_add(packed.len() as u64, Ordering::Relaxed);
@@ -98,18 +111,12 @@ impl Agent {
             "version": 1, "site": head["site"], "host": self.name, "arch": "arch0", "serial": head["serial"],
             "offered": release, "running": release, "since": time, "outcome": "healthy", "time": time,
         });
-        let record = format!("{report:#}\n");
-        let signature = self
-            .key
-            .sign("softprov-report", HashAlg::Sha512, record.as_bytes())?
-            .to_pem(LineEnding::LF)?;
-        self.fleet
-            .client
-            .post(format!("{}/reports", self.fleet.url))
-            .body(record + &signature)
-            .send()
-            .await?
-            .error_for_status()?;
+        let request = self.fleet.client.post(format!("{}/reports", self.url));
+        let response = self.send(request.body(site::sign_report(&self.key, &report)?)).await?;
+        // A report whose answer was lost is refused when it is sent again.
+        if response.status() != StatusCode::CONFLICT {
+            response.error_for_status()?;
+        }
         Ok(())
     }
 }

@@ -3,6 +3,8 @@
 use std::{fmt::Write, fs, path::Path};
 
 use anyhow::Result;
+use sha2::{Digest, Sha256};
+use ssh_key::{HashAlg, LineEnding, PrivateKey, private::Ed25519Keypair};
 
 pub const ARCHITECTURES: usize = 6;
 
@@ -78,4 +80,28 @@ pub fn change_one_key(dir: &Path, version: usize) -> Result<()> {
         &dir.join("keys/changing.yaml"),
         format!("keys:\n  changing: {{ path: [/soft/changing/{version}/bin] }}\n"),
     )
+}
+
+/// The options of `softprov agent` for the host `real` of [`write_agents`].
+pub const REAL_AGENT: &str = "--trust trust --root real --host real --identity real.key";
+
+pub fn host_key(name: &str) -> PrivateKey {
+    Ed25519Keypair::from_seed(&Sha256::digest(name).into()).into()
+}
+
+/// Lists the hosts `n0`, `n1` and so on, and the host `real`, whose key is also written to a file.
+pub fn write_agents(dir: &Path, count: usize) -> Result<()> {
+    let mut hosts = String::from("hosts:\n");
+    for name in (0..count).map(|n| format!("n{n}")).chain(["real".into()]) {
+        let key = host_key(&name).public_key().to_openssh()?;
+        writeln!(hosts, "  {name}: {{ arch: arch0, publicKey: {key} }}")?;
+    }
+    write(&dir.join("real.key"), host_key("real").to_openssh(LineEnding::LF)?.as_bytes())?;
+    write(&dir.join("hosts/agents.yaml"), hosts)
+}
+
+pub fn sign_report(key: &PrivateKey, report: &serde_json::Value) -> Result<String> {
+    let record = format!("{report:#}\n");
+    let signature = key.sign("softprov-report", HashAlg::Sha512, record.as_bytes())?;
+    Ok(record + &signature.to_pem(LineEnding::LF)?)
 }
