@@ -129,8 +129,7 @@ struct Missing<'a> {
 
 /// Puts the files that are missing or damaged into a release's folder, and returns their names.
 ///
-/// A file that another release has is linked to that, so only what has changed is written. A few
-/// files are synced one by one. For more, one flush of the file system at the end costs far less.
+/// A file that another release has is linked to that, so only what has changed is written.
 fn write_files(
     root: &Root,
     folder: &Path,
@@ -138,7 +137,6 @@ fn write_files(
     unpacked: &Unpacked,
     store: &StoreReader,
 ) -> Result<Vec<String>> {
-    const MOST_SYNCED_SINGLY: usize = 32;
     let files = manifest.files_on(&unpacked.arch);
     let others = release_folders(root)?;
     let mut missing = Vec::new();
@@ -152,7 +150,7 @@ fn write_files(
     let to_fetch = missing.iter().filter(|file| file.copy.is_none());
     store.prefetch(unpacked.release, to_fetch.map(|file| file.blob));
 
-    let is_synced_singly = missing.len() <= MOST_SYNCED_SINGLY;
+    let is_synced_singly = missing.len() <= disk::MOST_SYNCED_SINGLY;
     for Missing { name, blob, copy } in &missing {
         let path = file_in(folder, name);
         disk::create_public_dir(disk::parent(&path))?;

@@ -89,6 +89,15 @@ impl Objects for Directory {
         disk::replace(&path, bytes, Readers::LikeFolder)
     }
 
+    /// One flush of the file system costs far less than one for each object.
+    fn put_all(&self, objects: &[(String, Vec<u8>)]) -> Result<()> {
+        for (name, bytes) in objects {
+            let (path, _lock) = self.lock_for(name, LOCK_LIMIT)?;
+            disk::replace_unsynced(&path, bytes, Readers::LikeFolder)?;
+        }
+        disk::sync_file_system(&self.0)
+    }
+
     fn put_if(&self, name: &str, bytes: &[u8], wanted: Wanted) -> Result<Put> {
         let read = || disk::read_if_present(&self.0.join(name), 64 * MIB);
         // Judging a report takes longer than writing it, so that is done outside the lock if it can be.

@@ -22,6 +22,10 @@ impl<T: Objects> Objects for Logged<T> {
         timed!(info, STORE, self.0.put(name, bytes), "put {name}, {} bytes", bytes.len())
     }
 
+    fn put_all(&self, objects: &[(String, Vec<u8>)]) -> Result<()> {
+        timed!(info, STORE, self.0.put_all(objects), "put {} objects", objects.len())
+    }
+
     fn put_if(&self, name: &str, bytes: &[u8], wanted: Wanted) -> Result<Put> {
         timed!(info, STORE, self.0.put_if(name, bytes, wanted), "conditional put {name}")
     }

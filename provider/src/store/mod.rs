@@ -29,6 +29,7 @@ use std::{
 use anyhow::{Result, bail, ensure};
 use flate2::{Compression, write::GzEncoder};
 use softprov_core::model::{Digest, Head};
+use softprov_system::{disk, parallel};
 
 pub use fsck::{Damage, Examination};
 pub use history::History;
@@ -121,6 +122,21 @@ impl Store {
             self.objects.put(&blob_name(digest), &gzip(bytes)?)?;
         }
         Ok(digest)
+    }
+
+    /// Like [`Self::put_blob`] for each, but faster if they are many.
+    pub fn put_blobs(&self, blobs: &[(Digest, &[u8])]) -> Result<()> {
+        let at_once = self.requests_at_once().max(4);
+        if blobs.len() <= disk::MOST_SYNCED_SINGLY {
+            let puts = parallel::map(blobs, at_once, |(_, bytes)| self.put_blob(bytes).map(drop));
+            return puts.into_iter().collect();
+        }
+        let lacking = parallel::map(blobs, at_once, |(digest, bytes)| {
+            let is_whole = self.reader().piece(*digest, bytes.len() as u64).is_ok();
+            Ok(if is_whole { None } else { Some((blob_name(*digest), gzip(bytes)?)) })
+        });
+        let lacking = lacking.into_iter().filter_map(Result::transpose);
+        self.objects.put_all(&lacking.collect::<Result<Vec<_>>>()?)
     }
 
     fn blob_digests(&self) -> Result<Vec<Digest>> {

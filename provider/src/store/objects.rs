@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use softprov_core::model::Time;
+use softprov_system::parallel;
 
 pub trait Fetch: Sync {
     /// Returns `None` if there is no such object, and an error if it is larger than `limit`.
@@ -33,6 +34,14 @@ pub trait Objects: Fetch + Send {
 
     /// Writes atomically: no reader sees a part of the object.
     fn put(&self, name: &str, bytes: &[u8]) -> Result<()>;
+
+    /// Like [`Self::put`] for each pair of a name and its contents. After a crash, those that were
+    /// being written may be damaged.
+    fn put_all(&self, objects: &[(String, Vec<u8>)]) -> Result<()> {
+        parallel::map(objects, self.at_once(), |(name, bytes)| self.put(name, bytes))
+            .into_iter()
+            .collect()
+    }
 
     /// Writes only if `wanted` says so. No other writer can come between the test and the write.
     ///

@@ -141,6 +141,10 @@ impl<T: Objects> Objects for Patient<T> {
         self.patience.repeat(Need::Ordinary, || self.objects.put(name, bytes))
     }
 
+    fn put_all(&self, objects: &[(String, Vec<u8>)]) -> Result<()> {
+        self.patience.repeat(Need::Ordinary, || self.objects.put_all(objects))
+    }
+
     fn put_if(&self, name: &str, bytes: &[u8], wanted: Wanted) -> Result<Put> {
         self.patience.repeat(Need::Ordinary, || self.objects.put_if(name, bytes, wanted))
     }

@@ -58,6 +58,8 @@ pub fn write_release(release: &Release, out: &Path) -> Result<()> {
         let _ = std::fs::remove_dir(&path);
     }
     write_trees(release, out)?;
+    let is_synced_singly = release.files.len() <= disk::MOST_SYNCED_SINGLY;
+    let write = if is_synced_singly { disk::replace } else { disk::replace_unsynced };
     for (name, bytes) in
         release.files.iter().filter(|(name, _)| !Manifest::is_tree(&name.to_string()))
     {
@@ -65,9 +67,11 @@ pub fn write_release(release: &Release, out: &Path) -> Result<()> {
         if let Some(parent) = path.parent() {
             disk::create_dir(parent)?;
         }
-        disk::update(&path, bytes, Readers::Usual)?;
+        if !disk::holds(&path, bytes) {
+            write(&path, bytes, Readers::Usual)?;
+        }
     }
-    Ok(())
+    if is_synced_singly { Ok(()) } else { disk::sync_file_system(out) }
 }
 
 /// Writes the site's own modulefile trees. Their files have no mark of softprov's, so a list beside

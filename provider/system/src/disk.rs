@@ -14,6 +14,9 @@ const UNFINISHED: &str = ".unfinished-";
 
 pub const MIB: u64 = 1 << 20;
 
+/// For more files than this, one [`sync_file_system`] costs far less than syncing each.
+pub const MOST_SYNCED_SINGLY: usize = 32;
+
 /// Reads all of `reader`, and fails if it has more than `limit` bytes. `expected` is its size if
 /// that is known, which saves reading a file that is too large.
 pub fn read_within(reader: impl Read, limit: u64, expected: u64) -> Result<Vec<u8>> {

@@ -282,10 +282,7 @@ impl Operation<'_> {
             }
         }
         let blobs = Vec::from_iter(blobs);
-        let at_once = store.requests_at_once().max(4);
-        for put in parallel::map(&blobs, at_once, |(_, bytes)| store.put_blob(bytes)) {
-            put?;
-        }
+        store.put_blobs(&blobs)?;
         let published = publish()?;
         // A blob that was in the store already was not written again, and a gc may have removed it since.
         contents::upload(&release.contents, &self.checkout.dir, store, |piece| {
@@ -297,7 +294,9 @@ impl Operation<'_> {
             }
             anyhow::Ok(())
         };
-        parallel::map(&blobs, at_once, restore).into_iter().collect::<Result<()>>()?;
+        parallel::map(&blobs, store.requests_at_once(), restore)
+            .into_iter()
+            .collect::<Result<()>>()?;
         Ok(published)
     }
 }
