@@ -121,7 +121,8 @@ impl Bucket {
     fn carry_out(&self, request: &Request) -> Vec<u8> {
         let mut objects = self.objects.lock().unwrap();
         let etag = |bytes: &Vec<u8>| format!("\"{}\"", Digest::of(bytes));
-        let (method, target) = request.line.split_once(" /bucket").unwrap();
+        let line = request.line.replace("%2C", ",");
+        let (method, target) = line.split_once(" /bucket").unwrap();
         let Some(key) = target.strip_prefix('/') else {
             let prefix = target.split_once("prefix=").map_or("", |(_, rest)| rest);
             let prefix = prefix.split(['&', '%']).next().unwrap();

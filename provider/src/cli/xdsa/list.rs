@@ -103,7 +103,7 @@ impl ListArguments {
         if absent.is_empty() || (self.export.is_none() && !selected.is_empty()) {
             self.show_selected(all, &selected, request, heading, json)?;
         }
-        Ok(Refused::if_any(absent)?)
+        Refused::if_any(absent)
     }
 
     fn show_selected(

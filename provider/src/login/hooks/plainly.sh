@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC1001,SC2016,SC2034,SC2154
+# shellcheck shell=bash disable=SC1001,SC2016,SC2034,SC2154,SC2317
 # Sources $_softprov_body without the aliases and options that would change its meaning, and then
 # gives those back. This file itself must work with them: a backslash keeps a word from being an alias.
 {
