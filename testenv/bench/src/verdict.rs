@@ -40,9 +40,13 @@ pub fn run() -> Result<()> {
     let bucket = Bucket::start(DELAY)?;
     bucket.copy_from(&store)?;
     let elsewhere = dir.join("elsewhere");
-    site::write_site(&elsewhere, 1, "store: s3://bucket")?;
+    let signer = fs::read_to_string(dir.join("trust"))?;
+    let signer = signer.lines().next().context("the trust file is empty")?;
+    site::write_site(&elsewhere, 1, &format!("store: s3://bucket\nsigners: [{signer}]"))?;
     let serve =
         Running::start(bucket.give_to(&mut softprov(&elsewhere, "serve --listen 127.0.0.1:0")?))?;
+    let said = serve.first_line()?;
+    ensure!(said.contains("http://"), "serve did not start: {said}");
     let start = Instant::now();
     // One more object with this prefix has the time of the packing.
     while bucket.count("reports/,pack") <= PACKS {

@@ -34,7 +34,12 @@ pub trait Stored: Serialize + DeserializeOwned {
             version: u32,
         }
         let damaged = || format!("the {} is damaged", Self::WHAT);
-        let Version { version } = serde_json::from_slice(bytes).with_context(damaged)?;
+        // Nearly every record starts like this, which saves parsing it twice.
+        let version = if bytes.starts_with(b"{\n  \"version\": 1,\n") {
+            1
+        } else {
+            serde_json::from_slice::<Version>(bytes).with_context(damaged)?.version
+        };
         if version > Self::VERSION {
             bail!(
                 "the {} has format version {version}, and this softprov reads up to {}: upgrade softprov",
