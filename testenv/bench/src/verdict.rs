@@ -43,7 +43,7 @@ pub fn run() -> Result<()> {
     let signer = fs::read_to_string(dir.join("trust"))?;
     let signer = signer.lines().next().context("the trust file is empty")?;
     site::write_site(&elsewhere, 1, &format!("store: s3://bucket\nsigners: [{signer}]"))?;
-    let serve =
+    let mut serve =
         Running::start(bucket.give_to(&mut softprov(&elsewhere, "serve --listen 127.0.0.1:0")?))?;
     let said = serve.first_line()?;
     ensure!(said.contains("http://"), "serve did not start: {said}");
