@@ -13,16 +13,13 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use ratatui::{
-    Terminal,
-    backend::CrosstermBackend,
-    crossterm::{
-        cursor::Show,
-        event::{self, Event, KeyEventKind},
-        execute,
-        terminal::{self, EnterAlternateScreen, LeaveAlternateScreen},
-    },
+use crossterm::{
+    cursor::Show,
+    event::{self, Event, KeyEventKind},
+    execute,
+    terminal::{self, EnterAlternateScreen, LeaveAlternateScreen},
 };
+use ratatui::{Terminal, backend::CrosstermBackend};
 
 use crate::login::Draft;
 pub use state::Ending;
