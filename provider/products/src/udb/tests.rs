@@ -53,9 +53,10 @@ fn a_syntax_error_has_its_line() {
 proptest! {
     #![proptest_config(softprov_core::arbitrary::seeded(500))]
 
+    /// The sources start with `/` or `./`, since any other source of a link gains a `./`.
     #[test]
     fn a_product_is_written_as_it_was_read(
-        records in r"((x|y\\:z) (\{ (a|b|default) (dest|install_target) = /[cd] ((mode|perm|owner|note|link_source|a_out_location) = (1|q|); |type = (file|sym_link|directory|fifo) ){0,3}\}){1,3}\n){0,4}",
+        records in r"((\./x|/y) (\{ (a|b|default) (dest|install_target) = /[cd] ((mode|perm|owner|note) = (1|q|); |(link_source|a_out_location) = (\./p|/q|); |type = (file|sym_link|directory|fifo) ){0,3}\}){1,3}\n){0,4}",
     ) {
         // What is written declares every keyword, so the source must too if they are to be listed alike.
         let defaults = DEFAULTS
@@ -68,10 +69,8 @@ proptest! {
         let product = product(&read(&source, &mut findings).unwrap(), &source, "p", &mut architectures, &mut findings);
         let written = write(&product, &product.filesets[0], &architectures, &mut omitted);
         prop_assert_eq!(omitted.finish(), []);
-        for (release, form) in ["a", "b", "c"].into_iter().flat_map(|release| [(release, Listing::Lst), (release, Listing::Db)]) {
-            // A relative link is written with `./` in front.
-            let rewritten = listing(&written, release, form).map(|text| text.replace("./", ""));
-            prop_assert_eq!(rewritten, listing(&source.text, release, form), "{}", written);
+        for (release, form) in architectures.iter().flat_map(|release| [(release, Listing::Lst), (release, Listing::Db)]) {
+            prop_assert_eq!(listing(&written, release, form), listing(&source.text, release, form), "{}", written);
         }
     }
 
