@@ -68,7 +68,7 @@ impl Exit {
 #[derive(Parser)]
 #[command(name = "softprov", version, max_term_width = 100)]
 #[command(
-    after_help = "`softprov COMMAND --help` has its options and an example.\nExit status: 0 for success; 1 if there is a difference, a gate did not pass or a host did not converge; 2 for an error."
+    after_help = "`softprov COMMAND --help` has its options and an example.\nExit status: 0 for success; 1 if there is a difference, a gate did not pass, a host did not converge or a change was refused; 2 for an error."
 )]
 struct Cli {
     #[command(flatten)]

@@ -152,7 +152,7 @@ pub fn compile(
             targets.join(" and ")
         );
         let finding = findings.warning(problem).at(name.and_then(|name| site.place_of(&name)));
-        finding.help("it is left out of that target only; softprov's own files keep it");
+        finding.help("only that target is affected; softprov's own files keep it");
     }
 
     let path = |path: String| path.parse().expect("names and architectures are safe in a path");
