@@ -1,6 +1,8 @@
 //! What the fuzzer does with each parser's input: read it, use what was read, and demand that what is
 //! then written reads back. The library has this module only under `cargo fuzz` and `cargo test`.
 
+mod system;
+
 use std::path::Path;
 
 use softprov_core::{
@@ -16,7 +18,9 @@ use softprov_core::{
     },
     resolve::{Facts, Request, Resolution, Resolver, Statement},
 };
-use softprov_modulefiles::{Evaluation, LoadGraph, Move, Node, Placed, Sandbox, Tree, user_files};
+use softprov_modulefiles::{
+    Evaluation, LoadGraph, Move, Node, Placed, Sandbox, Tree, TreeFacts, user_files,
+};
 use softprov_products::{
     packages::{Requisite, Spec},
     udb,
@@ -34,7 +38,7 @@ use crate::{
 /// It answers whether the input was read without an error.
 pub type Parser = fn(&[u8]) -> bool;
 
-pub const PARSERS: [(&str, Parser); 15] = [
+pub const PARSERS: [(&str, Parser); 21] = [
     ("soft", |bytes| with_text(bytes, soft)),
     ("softenv", |bytes| with_text(bytes, soft_env)),
     ("user-file", |bytes| with_text(bytes, user_file)),
@@ -50,6 +54,12 @@ pub const PARSERS: [(&str, Parser); 15] = [
     ("modulefile", modulefile),
     ("patch", patch),
     ("pack", pack),
+    ("certificate", system::certificate),
+    ("known-hosts", system::known_hosts),
+    ("credentials", system::credentials),
+    ("program", system::program),
+    ("tool-output", system::tool_output),
+    ("shell-variables", system::shell_variables),
 ];
 
 fn with_text(bytes: &[u8], read: fn(&Source, &mut Findings)) -> bool {
@@ -116,6 +126,12 @@ fn user_file(source: &Source, findings: &mut Findings) {
             .database();
     for dialect in [Dialect::Software, Dialect::SoftEnv] {
         log_in(&database, &user_file::read(source, dialect, findings).statements);
+        let mut arranged = user_file::Arrangement::new(&source.text, dialect);
+        while arranged.items().count() > 1 {
+            arranged.swap_with_next(0);
+            arranged.remove(1);
+        }
+        assert!(user_file::Arrangement::new(&arranged.to_string(), dialect).items().count() <= 1);
     }
 }
 
@@ -212,8 +228,9 @@ fn tree(bytes: &[u8]) -> bool {
     review(tree)
 }
 
-/// The input is taken as a Lua modulefile, as an rc file, and as a user's saved collection.
+/// The input is taken as a Lua modulefile, as an rc file, and as a user's saved collection and startup file.
 fn modulefile(bytes: &[u8]) -> bool {
+    user_files::loaded_in_script(&String::from_utf8_lossy(bytes));
     user_files::in_collection(&String::from_utf8_lossy(bytes));
     let nodes = ["a/1.lua", "a/.modulerc.lua"].map(|path| (path.into(), Node::file(bytes)));
     review(Tree { nodes: nodes.into() })
@@ -263,7 +280,7 @@ fn records(bytes: &[u8]) -> bool {
     let report = Report::from_bytes(bytes)
         .map(Report::shortened)
         .inspect(|it| assert_eq!(Report::from_bytes(&it.to_bytes()).unwrap(), *it));
-    is_signed || head.is_ok() || report.is_ok()
+    is_signed || head.is_ok() || report.is_ok() || TreeFacts::from_bytes(bytes).is_ok()
 }
 
 /// A seed whose name starts with `fault` once made a parser fail. Any other must be valid.

@@ -4,19 +4,19 @@
 //! variables are taken back.
 
 mod application;
-mod applied;
+pub mod applied;
 mod cache;
 mod commands;
 mod draft;
-mod edits;
+pub mod edits;
 mod guard;
 mod home;
 mod hooks;
 mod log_in;
 mod modules;
 mod news;
-mod process;
-mod records;
+pub mod process;
+pub mod records;
 mod soft;
 mod why;
 

@@ -77,7 +77,7 @@ impl KnownHosts {
         known
     }
 
-    fn read_line(&mut self, line: &str) -> Result<(), Invalid> {
+    pub fn read_line(&mut self, line: &str) -> Result<(), Invalid> {
         let invalid = || Invalid {
             problem: "this line is not a valid known_hosts entry".into(),
             rule: "write NAME ssh-ed25519 AAAA..., as ssh-keyscan does".into(),

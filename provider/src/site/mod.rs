@@ -8,7 +8,7 @@ mod files;
 mod hosts;
 pub mod import;
 mod key;
-mod known_hosts;
+pub mod known_hosts;
 mod links;
 mod lint;
 mod matching;

@@ -1,7 +1,7 @@
 //! Where a rollout stands, and how it got there: the head with its hosts' reports, the verdicts of
 //! the gates, and the record of earlier changes.
 
-mod certificate;
+pub mod certificate;
 mod changes;
 mod hosts;
 mod key_history;

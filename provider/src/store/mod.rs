@@ -11,10 +11,10 @@ pub mod patches;
 mod patient;
 mod reader;
 mod reports;
-mod s3;
+pub mod s3;
 pub mod sequence;
 mod signed;
-mod signing;
+pub mod signing;
 #[cfg(test)]
 mod tests;
 mod trust;

@@ -13,7 +13,7 @@ mod local;
 mod modulefiles;
 mod paths;
 mod plan;
-mod start;
+pub mod start;
 #[cfg(test)]
 mod tests;
 mod view;

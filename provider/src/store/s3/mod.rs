@@ -1,7 +1,7 @@
 //! A store's objects in an S3 bucket.
 
 mod credentials;
-mod profiles;
+pub mod profiles;
 mod refusal;
 mod settings;
 #[cfg(test)]

@@ -48,7 +48,7 @@ impl KeyFile {
             .with_context(|| format!("cannot sign with {name}"))
     }
 
-    fn parse(bytes: Vec<u8>) -> Result<Self> {
+    pub fn parse(bytes: Vec<u8>) -> Result<Self> {
         // The findings are dropped because they quote the file.
         let source = text::decode("", bytes, &mut Findings::default())
             .with_context(|| format!("it is not an OpenSSH key: {MAKE_ONE}"))?;

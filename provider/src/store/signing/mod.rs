@@ -1,6 +1,6 @@
 //! A key that signs records. Its private half is in a file, perhaps under a passphrase, or in ssh-agent.
 
-mod key_file;
+pub mod key_file;
 mod passphrase;
 mod ssh_agent;
 

@@ -1,6 +1,6 @@
 //! Taking a head to the hosts that do not fetch it themselves.
 
-mod ssh;
+pub mod ssh;
 
 use std::{path::Path, time::Instant};
 

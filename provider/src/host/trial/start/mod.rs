@@ -3,8 +3,8 @@
 //! This follows what the kernel and the dynamic loader would do: a script needs its interpreter, and
 //! an ELF program needs a processor that the kernel can run, its loader and its shared libraries.
 
-mod elf_file;
-mod kernel;
+pub mod elf_file;
+pub mod kernel;
 mod libraries;
 #[cfg(test)]
 mod tests;

@@ -72,7 +72,7 @@ echo {separator}; done",
 }
 
 /// Reads what `ls -ldn` printed about a name, or its error.
-fn parse(name: &Path, said: &str) -> Probe {
+pub fn parse(name: &Path, said: &str) -> Probe {
     if let Some(entry) = parse_listing(name, said) {
         return Probe::Present(entry);
     }

@@ -1,7 +1,7 @@
 //! Pushing over the system's `ssh`: to softprov where the host has it, and otherwise to its shell.
 
 mod connection;
-mod inspector;
+pub mod inspector;
 mod protocol;
 mod shell_only;
 
