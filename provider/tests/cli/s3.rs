@@ -179,7 +179,11 @@ fn serve_reads_different_blobs_at_once_and_each_only_once() {
     let server = site.serve("");
     let arrived = Arc::new(AtomicUsize::new(0));
     let counted = arrived.clone();
-    bucket.behave(move |_, _| {
+    bucket.behave(move |request, carry_out| {
+        // The server also reads the head of its own accord.
+        if !request.line.contains("/blobs/") {
+            return carry_out();
+        }
         counted.fetch_add(1, SeqCst);
         eventually("all are being read", || counted.load(SeqCst) >= 4);
         response("200 OK\r\nETag: \"1\"", "blob")
