@@ -124,9 +124,14 @@ impl Store {
         Ok(digest)
     }
 
+    /// How many blobs to work on at once. Even in a directory, compressing and syncing them overlap.
+    pub fn blobs_at_once(&self) -> usize {
+        self.requests_at_once().max(4)
+    }
+
     /// Like [`Self::put_blob`] for each, but faster if they are many.
     pub fn put_blobs(&self, blobs: &[(Digest, &[u8])]) -> Result<()> {
-        let at_once = self.requests_at_once().max(4);
+        let at_once = self.blobs_at_once();
         if blobs.len() <= disk::MOST_SYNCED_SINGLY {
             let puts = parallel::map(blobs, at_once, |(_, bytes)| self.put_blob(bytes).map(drop));
             return puts.into_iter().collect();

@@ -216,7 +216,7 @@ impl Operation<'_> {
                 })?;
             }
         }
-        let restored = parallel::map(&blobs, store.requests_at_once().max(4), |bytes| {
+        let restored = parallel::map(&blobs, store.blobs_at_once(), |bytes| {
             let is_whole = store.has_whole_blob(Digest::of(bytes))?;
             anyhow::Ok(if is_whole { None } else { Some(store.put_blob(bytes)?) })
         });
